@@ -11,10 +11,11 @@ from citydb.city.editing import place_for
 from citydb.city.refresh import refresh
 from citydb.city.report import Report
 from citydb.errors import CityDBError, ReadOnlyError, UnavailableError
+from citydb.reconstruct.preprocessing import MAX_POINTS
 from citydb.store import inbox, measurements, units
-from citydb.store.database import Database, Transaction
+from citydb.store.database import Connection, Database, Transaction
 from citydb.store.inbox import Posted
-from citydb.store.measurements import Measurement, Position
+from citydb.store.measurements import Position
 from citydb.store.units import Edits, Version
 from citydb.survey import GROUND, Sigma
 
@@ -59,6 +60,14 @@ def build_inbox(database: Database) -> Report | None:
     return report
 
 
+def stranded_points(connection: Connection) -> list[str]:
+    """A sentence for each unit whose points wait in vain."""
+    return [
+        f"{count:,} point(s) made in SQL, as {why}; in city.measurement, give them another unit or delete them"
+        for count, why in inbox.stranded(connection)
+    ]
+
+
 def _store_ground(tx: Transaction, posted: Sequence[Posted], report: Report) -> list[Position]:
     gone = [row.replaced for row in posted if row.replaced and row.replaced_unit is None]
     measurements.withdraw_measurements(tx, [point.fid for point in gone])
@@ -83,23 +92,27 @@ def _store_units(tx: Transaction, posted: Sequence[Posted], survey: int) -> list
 
 def _changed(version: Version, rows: Sequence[Posted], survey: int) -> Version:
     """Points come in the order of their insertion; a boundary point for a closed boundary goes where it fits."""
-    points: list[Measurement] = [*version.roof, *version.ground]
-    successor = {}
+    kept = {point.fid: point for point in (*version.roof, *version.ground)}
+    added = []
     for row in rows:
         new = row.point if row.unit == version.unit else None
-        if row.replaced in points:
-            place = points.index(row.replaced)
-            old = points.pop(place)
-            if new and new.code == old.code:
-                points.insert(place, new)
-                successor[old.fid] = new.fid
-                continue
+        old = row.replaced and kept.get(row.replaced.fid)
+        if old and new and new.code == old.code:
+            kept[old.fid] = new
+            continue
+        if old:
+            del kept[old.fid]
         if new:
-            points.insert(place_for(new, points) if _fits_in(new, version) else len(points), new)
+            added.append(new)
+    # A boundary that came from a file is whole; one that is being digitised point by point is not.
+    whole = {point.code for point in version.roof if point.row is not None}
+    points = list(kept.values())
+    for new in added:
+        points.insert(place_for(new, points) if new.code in whole and len(points) <= MAX_POINTS else len(points), new)
     if not points:
         return version.removal("deleted in SQL")
     roof = tuple(point for point in points if point.code != GROUND)
-    same_roof = [successor.get(point.fid, point.fid) for point in version.roof] == [point.fid for point in roof]
+    same_roof = tuple(kept.get(point.fid) for point in version.roof) == roof
     return version.then(
         "changed in SQL",
         roof=roof,
@@ -108,8 +121,3 @@ def _changed(version: Version, rows: Sequence[Posted], survey: int) -> Version:
         edits=version.edits if same_roof else Edits(),
         fault=None,
     )
-
-
-def _fits_in(point: Measurement, version: Version) -> bool:
-    """A boundary that came from a file is whole; one that is being digitised point by point is not."""
-    return any(other.code == point.code and other.row is not None for other in version.roof)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from citydb.city.inbox import build_inbox
+from citydb.city.inbox import build_inbox, stranded_points
 from citydb.city.queued_building import queue_units
 from citydb.city.refresh import refresh
 from citydb.city.report import Progress, Report
@@ -19,6 +19,7 @@ def rebuild(
     with database.write("rebuild", ", ".join(ids), operator) as tx:
         report, (of_points, of_lines) = Report(), _named(tx, ids)
         refresh(tx, report, units=of_points, blocks=of_lines, progress=progress)
+        report.faults += stranded_points(tx.connection)
     if posted:
         rebuilt = {unit.id for unit in report.units}
         report.units += [unit for unit in posted.units if unit.id not in rebuilt]

@@ -18,12 +18,17 @@ class Posted:
 
 
 def waiting_operators(connection: Connection) -> list[str]:
-    """The roles whose changes wait."""
+    """The roles whose changes wait, and can be built."""
     return [name for (name,) in connection.execute(query("waiting_operators"))]
 
 
+def stranded(connection: Connection) -> list[tuple[int, str]]:
+    """For each unit that cannot take the points that wait for it: how many they are, and why."""
+    return connection.execute(query("stranded_points")).fetchall()
+
+
 def take(tx: Transaction) -> list[Posted]:
-    """Empty the inbox, in the order in which it was filled. The points have no survey yet."""
+    """Take all that can be built, in the order in which it came. The points have no survey yet."""
     rows = tx.connection.execute(query("take_inbox"), binary=True).fetchall()
     replaced = read_measurements(tx.connection, [row[6] for row in rows if row[6] is not None])
     return [

@@ -78,7 +78,8 @@ from (
 where box is not null;
 
 -- name: take_inbox
-with taken as (delete from v3d.inbox returning *)
+-- A unit may have become one that takes no points since they were made. Those stay, and hold up no others.
+with taken as (delete from v3d.inbox where v3d.why_no_points(unit) is null returning *)
 select t.fid, t.unit, t.code, st_x(t.geom), st_y(t.geom), st_z(t.geom), m.fid, u.id
 from taken t
 left join v3d.measurement m on m.fid = t.replaces and m.withdrawn_in is null
@@ -86,4 +87,10 @@ left join v3d.unit u on u.fid = m.unit
 order by t.fid;
 
 -- name: waiting_operators
-select distinct operator from v3d.inbox order by 1;
+select distinct operator from (select distinct operator, unit from v3d.inbox) i
+where v3d.why_no_points(unit) is null
+order by 1;
+
+-- name: stranded_points
+select count(*), v3d.why_no_points(unit) from v3d.inbox group by unit having v3d.why_no_points(unit) is not null
+order by unit;

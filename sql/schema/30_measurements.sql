@@ -25,6 +25,24 @@ comment on column city.measurement.survey is 'The fid in city.survey; null until
 comment on column city.measurement.residual is 'How far the adjustment moved the point, in metres.';
 comment on column city.measurement.geom is 'The point, or the start of a line.';
 
+create or replace function v3d.why_no_points(unit_id text) returns text
+language sql stable strict as $$
+    select case
+        when u.fid is null then
+            case when length(unit_id) > 200 or unit_id ~ '[\x01-\x1f]' then
+                format('the unit''s id %L has control characters or more than 200 letters', left(unit_id, 40))
+            end
+        when u.version is null and u.status <> 'removed' then
+            format('the unit %L is a group of roof lines, and takes no points', unit_id)
+        when v.engine = 'csg' then
+            format('the unit %L is a CSG building, and takes no single points; remove it, or add a file', unit_id)
+    end
+    from (select) one
+    left join v3d.unit u on u.id = unit_id
+    left join v3d.unit_version v on v.fid = u.version
+$$;
+comment on function v3d.why_no_points is 'Why the unit of this id takes no points in SQL; null if it does.';
+
 create or replace function v3d.post_measurement() returns trigger
 language plpgsql as $$
 declare
@@ -42,14 +60,8 @@ begin
                 using errcode = 'check_violation', hint = 'Leave it empty for corners in no order.';
         elsif new.unit is null and new.code <> 'GP' then
             raise exception 'a roof point needs a unit' using errcode = 'check_violation';
-        elsif exists (select from v3d.unit where id = new.unit and version is null and status <> 'removed') then
-            raise exception 'the unit % is a group of roof lines, and takes no points', quote_literal(new.unit)
-                using errcode = 'check_violation';
-        elsif exists (
-            select from v3d.unit u join v3d.unit_version v on v.fid = u.version where u.id = new.unit and v.engine = 'csg'
-        ) then
-            raise exception 'the unit % is a CSG building, and takes no single points', quote_literal(new.unit)
-                using errcode = 'check_violation', hint = 'Remove it first, or add its points as a file.';
+        elsif v3d.why_no_points(new.unit) is not null then
+            raise exception '%', v3d.why_no_points(new.unit) using errcode = 'check_violation';
         elsif new.geom is null or st_isempty(new.geom)
             or not greatest(abs(st_x(new.geom)), abs(st_y(new.geom)), abs(st_z(new.geom))) < 1e9
         then

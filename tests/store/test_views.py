@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 from unittest.mock import ANY
@@ -115,9 +116,25 @@ def test_senseless_points_are_refused_at_once(sql):
         ("a", "XP", X, Y, 0): "none of",
         (None, "BP", X, Y, 0): "needs a unit",
         ("a", "BP", X, Y, float("nan")): "x, y and z",
+        ("a" * 201, "BP", X, Y, 0): "more than 200 letters",
+        ("a\nb", "BP", X, Y, 0): "control characters",
     }.items():
         with pytest.raises(psycopg.errors.CheckViolation, match=message):
             sql(INSERT, *values)
+
+
+def test_points_whose_unit_has_become_a_csg_building_wait_and_hold_up_no_others(cli, sql, tmp_path):
+    for row in (*box("hall"), *box("shed", 20)):
+        sql(INSERT, *row)
+    hall = {"id": "hall", "at": [X, Y + 50, 0], "tree": {"type": "box", "length": 5, "width": 4, "height": 3}}
+    (tmp_path / "hall.json").write_text(json.dumps(hall))
+    cli("csg", "add", tmp_path / "hall.json")
+    cli("worker", "--drain")
+    assert sql("select id, volume from city.building order by id") == [("hall", approx(60)), ("shed", ANY)]
+    assert "5 point(s) made in SQL, as the unit 'hall' is a CSG building" in cli("rebuild", status=3).stderr
+    sql("update city.measurement set unit = 'barn' where unit = 'hall'")
+    cli("rebuild")
+    assert sql("select id from city.building order by id") == [("barn",), ("hall",), ("shed",)]
 
 
 def test_a_reader_only_reads_and_an_operator_adds(cli, sql, tmp_path):
