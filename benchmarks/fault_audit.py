@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from benchmarks.fault_actors import BUILDINGS, Office, ridge_of, walk_tiles
-from citydb.city.tiling import export_tiles
+from citydb.city.tile_export import export_tiles
 from citydb.store.database import Database
 
 Journal = Sequence[dict[str, Any]]

@@ -52,9 +52,10 @@ def command(
     if out.name == "tileset.json":
         if lod or crs:
             raise click.UsageError("--lod and --crs do not apply to 3D Tiles, which have their own levels and system")
-        from citydb.city.tiling import export_tiles
+        from citydb.city.tile_export import export_tiles
 
-        tiles = export_tiles(open_database(), out, selection, geoid_offset)
+        with progress("building tiles") as advance:
+            tiles = export_tiles(open_database(), out, selection, geoid_offset, advance)
         if tiles.warning:
             warn(f"warning: {tiles.warning}")
         say(f"Wrote {counted(tiles.features, 'feature')} to {out}: {tiles.written:,} files new, {tiles.kept:,} kept.")

@@ -232,7 +232,7 @@ class City:
             return export_model(self._database, path, selection, lod=lod, crs=crs)
         if lod or crs:
             raise InputError("lod and crs do not apply to 3D Tiles, which have their own levels and system")
-        from citydb.city.tiling import export_tiles
+        from citydb.city.tile_export import export_tiles
 
         return export_tiles(self._database, path, selection)
 

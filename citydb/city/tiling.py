@@ -1,4 +1,4 @@
-"""The city as 3D Tiles, live or in a folder, and the feed of its changes."""
+"""The city as live 3D Tiles, and the feed of its changes."""
 
 import gzip
 import io
@@ -8,20 +8,18 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from pathlib import Path
 
 from citydb.errors import NotFoundError
 from citydb.formats.glb.writer import dump_glb
 from citydb.formats.streams import Target
 from citydb.geometry.earth import Earth, check_offset
 from citydb.model import Box, Frame
+from citydb.store import tile_cache
 from citydb.store import tiles as store
 from citydb.store.attachments import read_image
 from citydb.store.database import Connection, Database
 from citydb.store.features import read_features
-from citydb.store.selection import Selection, select_features
 from citydb.tiles.content import build_content
-from citydb.tiles.folder import TileFolder
 from citydb.tiles.quadtree import ROOT, Node, Tree
 from citydb.tiles.recent import Recent
 from citydb.tiles.tileset import ROOT_PATH, build_tileset, cell_of, etag_of, files_below
@@ -106,7 +104,7 @@ class Tiles:
         """How the tiles are put on the globe."""
         frame = self.database.project.frame
         with self.database.read() as connection:
-            return self._earth_near(_place(connection, frame))
+            return self._earth_near(place_of(connection, frame))
 
     def last_change(self) -> int:
         """The number of the newest change; 0 before the first."""
@@ -151,43 +149,20 @@ class Tiles:
                 return etag, None
             # After an edit every viewer asks for the same tiles at once; one builds each, and the others take that.
             with self._building[hash(path) % len(self._building)]:
-                body = known = self._bodies.get(etag) or store.cached_tile(connection, path, etag)
+                body = known = self._bodies.get(etag) or tile_cache.cached_tile(connection, path, etag)
                 if body is None:
                     tree = Tree(connection, frame.plan_unit)
-                    body = gzip.compress(_build(path, tree, tree.node(cell), earth), GZIP_LEVEL, mtime=0)
+                    body = packed(build_tile(path, tree, tree.node(cell), earth))
                 self._bodies.put(etag, body)
         if known is None:
             self._sweep()
-            store.cache_tile(self.database, path, cell, stamp or 0, etag, body)
+            tile_cache.offer_tile(self.database, path, cell, stamp or 0, etag, body)
         return etag, body
 
     def _sweep(self) -> None:
         if time.monotonic() >= self._next_sweep:
             self._next_sweep = time.monotonic() + SWEEP_INTERVAL_S
-            store.sweep_tiles(self.database)
-
-
-def export_tiles(
-    database: Database, path: Path, selection: Selection | None = None, geoid_offset: float | None = None
-) -> Exported:
-    """Write the tileset `path` and its tiles as of one moment. Tiles that are there and unchanged stay untouched."""
-    frame = database.project.frame
-    with database.read() as connection:
-        fids = None if selection in (None, Selection()) else select_features(connection, selection or Selection())
-        tree = Tree(connection, frame.plan_unit, fids)
-        earth = Earth(frame, _place(connection, frame), geoid_offset)
-
-        def build(address: str, etag: str, node: Node | None) -> bytes:
-            cached = store.cached_tile(connection, address, etag)
-            return gzip.decompress(cached) if cached else _build(address, tree, node, earth)
-
-        root = tree.node(ROOT)
-        folder = TileFolder(path)
-        for address, node in [*(files_below(tree, root) if root else ()), (ROOT_PATH, root)]:
-            etag = etag_of(address, node.stamp if node else 0, earth)
-            folder.put(address, etag, partial(build, address, etag, node))
-    folder.finish()
-    return Exported(root.count if root else 0, folder.written, folder.kept, folder.removed, earth.warning)
+            tile_cache.sweep_tiles(self.database)
 
 
 def feature_glb(database: Database, feature_id: str) -> bytes:
@@ -217,8 +192,19 @@ def _is_held(etag: str, if_none_match: str) -> bool:
     return etag.removeprefix("W/") in if_none_match or if_none_match.strip() == "*"
 
 
-def _build(path: str, tree: Tree, node: Node | None, earth: Earth) -> bytes:
+def build_tile(path: str, tree: Tree, node: Node | None, earth: Earth) -> bytes:
+    """The model or the tileset at this address, not gzipped."""
     return build_content(tree, node, earth) if node and path.endswith(".glb") else build_tileset(tree, node, earth)
+
+
+def packed(body: bytes) -> bytes:
+    """As tiles are cached and sent."""
+    return gzip.compress(body, GZIP_LEVEL, mtime=0)
+
+
+def place_of(connection: Connection, frame: Frame) -> tuple[float, float] | None:
+    """Where the city is, for `Earth`."""
+    return _rounded(store.read_state(connection, ROOT.level, ROOT.key, ROOT.past).place, frame)
 
 
 def _change(logged: store.LoggedChange, tree: Tree) -> Change:
@@ -227,10 +213,6 @@ def _change(logged: store.LoggedChange, tree: Tree) -> Change:
         tiles += [path for path, _ in files_below(tree, root, logged.keys)]
     number, revision, count, ids, removed, units, bbox, complete, _ = logged
     return Change(number, revision, count, ids, removed, units, tiles, bbox, complete)
-
-
-def _place(connection: Connection, frame: Frame) -> tuple[float, float] | None:
-    return _rounded(store.read_state(connection, ROOT.level, ROOT.key, ROOT.past).place, frame)
 
 
 def _rounded(place: Sequence[float] | None, frame: Frame) -> tuple[float, float] | None:

@@ -7,16 +7,14 @@ from functools import lru_cache
 
 from citydb.city.jobs import Task, Work, submit
 from citydb.city.report import Progress
-from citydb.city.tiling import GZIP_LEVEL, Tiles
-from citydb.geometry.earth import Earth
+from citydb.city.tiling import Tiles, build_tile, packed
 from citydb.store import tile_cache
 from citydb.store import tiles as store
 from citydb.store.database import Database
 from citydb.store.jobs import Piece, Yield
 from citydb.store.selection import in_batches
-from citydb.tiles.content import build_content
-from citydb.tiles.quadtree import ROOT, Node, Tree
-from citydb.tiles.tileset import ROOT_PATH, build_tileset, cell_of, etag_of, files_below
+from citydb.tiles.quadtree import ROOT, Tree
+from citydb.tiles.tileset import ROOT_PATH, cell_of, etag_of, files_below
 
 PIECE_TILES = 32
 
@@ -76,8 +74,8 @@ def stale_tiles(database: Database, geoid_offset: float | None = None) -> Iterat
             cell = cell_of(path)
             stamp = store.read_state(connection, cell.level, cell.key, cell.past).stamp
             if etag == etag_of(path, stamp or 0, earth):
-                body = store.cached_tile(connection, path, etag) or b""
-                if _unpacked(body) != _build(path, tree, tree.node(cell), earth):
+                body = tile_cache.cached_tile(connection, path, etag) or b""
+                if _unpacked(body) != build_tile(path, tree, tree.node(cell), earth):
                     yield path
 
 
@@ -86,11 +84,6 @@ def _unpacked(body: bytes) -> bytes | None:
         return gzip.decompress(body)
     except (OSError, EOFError, zlib.error):
         return None
-
-
-def _build(path: str, tree: Tree, node: Node | None, earth: Earth) -> bytes:
-    """As a server would."""
-    return build_content(tree, node, earth) if node and path.endswith(".glb") else build_tileset(tree, node, earth)
 
 
 def _cold_paths(database: Database, geoid_offset: float | None) -> list[str]:
@@ -110,10 +103,10 @@ def _warm(database: Database, geoid_offset: float | None, paths: Sequence[str]) 
         with database.read() as connection:
             stamp = store.read_state(connection, cell.level, cell.key, cell.past).stamp
             etag = etag_of(path, stamp or 0, earth)
-            if stamp is None or store.cached_tile(connection, path, etag):
+            if stamp is None or tile_cache.cached_tile(connection, path, etag):
                 continue
             tree = Tree(connection, database.project.frame.plan_unit)
-            body = gzip.compress(_build(path, tree, tree.node(cell), earth), GZIP_LEVEL, mtime=0)
+            body = packed(build_tile(path, tree, tree.node(cell), earth))
         with database.transaction() as connection:
             tile_cache.save_tile(connection, path, cell, stamp, etag, body)
         built += 1

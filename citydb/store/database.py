@@ -15,6 +15,7 @@ from urllib.parse import unquote
 
 import orjson
 import psycopg
+from psycopg import sql
 from psycopg.pq import TransactionStatus
 from psycopg.types.json import set_json_dumps, set_json_loads
 
@@ -144,6 +145,13 @@ class Database:
                 connection.execute(query("limit_time"), {"milliseconds": max(1, round(timeout * 1000))})
             yield connection
 
+    def join(self, snapshot: str) -> Connection:
+        """A new connection, which the caller closes, in the snapshot that another has named with `name_snapshot`."""
+        with self.translated():
+            connection = self.connect()
+            connection.execute(sql.SQL(query("join_snapshot")).format(snapshot=snapshot))
+        return connection
+
     @contextmanager
     def write(self, action: str, summary: str = "", operator: str | None = None) -> Iterator[Transaction]:
         """A write. Writers take turns, so each sees all that those before it did; readers never wait."""
@@ -229,6 +237,11 @@ def scalar(connection: Connection, name: str, values: Mapping[str, Any] | None =
     """The first value that a named query gives, or None if it gives no row."""
     row = connection.execute(query(name), values).fetchone()
     return row[0] if row else None
+
+
+def name_snapshot(connection: Connection) -> str:
+    """The name under which other processes can join this reader's snapshot, until it ends."""
+    return str(scalar(connection, "export_snapshot"))
 
 
 def read_project(connection: Connection) -> tuple[Project, str] | None:

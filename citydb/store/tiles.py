@@ -1,10 +1,9 @@
-"""The quadtree that triggers keep, the tile cache, and the log of changes. See sql/schema/50_tiles.sql."""
+"""The quadtree that triggers keep, and the log of changes. See sql/schema/50_tiles.sql."""
 
 import threading
 import time
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from functools import lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ import numpy as np
 import psycopg
 from numpy.typing import NDArray
 
-from citydb.errors import DatabaseError
 from citydb.geometry.packed import Packed, ranges, starts
 from citydb.model import Box, Face, Shape
 from citydb.store.binary import load_doubles
@@ -144,25 +142,6 @@ def _face_of_kind(kind: str) -> Face:
 def feature_keys(connection: Connection, ids: Sequence[str]) -> list[int]:
     """The keys of those of the features that exist."""
     return [fid for (fid,) in connection.execute(query("tile_feature_keys"), {"ids": list(ids)})]
-
-
-def cached_tile(connection: Connection, path: str, etag: str) -> bytes | None:
-    """The gzipped tile, if this very version of it is in the cache."""
-    row = connection.execute(query("cached_tile"), {"path": path, "etag": etag}, binary=True).fetchone()
-    return row[0] if row else None
-
-
-def cache_tile(database: Database, path: str, cell: tuple[int, int], stamp: int, etag: str, body: bytes) -> None:
-    """Keep a tile if the database lets us: a standby, a read-only role or a full disk only costs building it again."""
-    values = {"path": path, "level": cell[0], "key": cell[1], "stamp": stamp, "etag": etag, "body": body}
-    with suppress(DatabaseError), database.transaction(query("begin_caching")) as connection:
-        connection.execute(query("cache_tile"), values)
-
-
-def sweep_tiles(database: Database) -> None:
-    """Free the room of cached tiles that are out of date, if the database lets us."""
-    with suppress(DatabaseError), database.transaction(query("begin_caching")) as connection:
-        connection.execute(query("sweep_tiles"))
 
 
 def last_change(connection: Connection) -> int:

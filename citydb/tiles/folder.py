@@ -30,10 +30,14 @@ class TileFolder:
         except OSError as error:
             raise OutputError(f"cannot make the folder {error.filename}: {error.strerror}") from error
 
+    def has(self, path: str, etag: str) -> bool:
+        """Whether an earlier export left this version of a tile, and nobody has touched it since."""
+        return bool(self._before.get(path) == [etag, _state(self._file(path))])
+
     def put(self, path: str, etag: str, build: Callable[[], bytes]) -> None:
         """Have this version of a tile in the folder."""
-        file = self.root if path == ROOT_PATH else self.root.parent / path
-        if self._before.get(path) != [etag, _state(file)] and _write_if_different(file, build()):
+        file = self._file(path)
+        if not self.has(path, etag) and _write_if_different(file, build()):
             self.written += 1
         else:
             self.kept += 1
@@ -49,6 +53,9 @@ class TileFolder:
         except OSError as error:
             raise OutputError(f"cannot remove the old tile {error.filename}: {error.strerror}") from error
         _write_if_different(self.root.parent / MANIFEST, orjson.dumps(self._now))
+
+    def _file(self, path: str) -> Path:
+        return self.root if path == ROOT_PATH else self.root.parent / path
 
 
 def _state(file: Path) -> list[int] | None:

@@ -13,6 +13,13 @@ select
 -- name: begin_reading
 begin isolation level repeatable read, read only;
 
+-- name: export_snapshot
+select pg_export_snapshot();
+
+-- name: join_snapshot
+begin isolation level repeatable read, read only;
+set transaction snapshot {snapshot};
+
 -- name: begin_writing
 -- Plans, those of foreign key checks too, are made once, perhaps while a table is still small enough to scan; a bulk
 -- write would then scan it once for each row.

@@ -7,7 +7,8 @@ import psycopg
 import pytest
 
 from citydb.city import tiling
-from citydb.city.tiling import Tiles, export_tiles
+from citydb.city.tile_export import export_tiles
+from citydb.city.tiling import Tiles
 from citydb.errors import UnavailableError
 from citydb.store.database import Database
 from citydb.store.features import write_features

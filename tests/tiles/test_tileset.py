@@ -9,7 +9,10 @@ import shapely
 from jsonschema import Draft202012Validator
 from referencing import Registry, Resource
 
-from citydb.city.tiling import Tiles, export_tiles
+from citydb.city import tile_export
+from citydb.city.parallel import map_batches
+from citydb.city.tile_export import export_tiles
+from citydb.city.tiling import Tiles
 from citydb.errors import NotFoundError, OutputError
 from citydb.store.selection import Selection
 from tests.tiles.tile_reading import Glb, area, etags, live, run_node, static, volume
@@ -150,6 +153,24 @@ def test_static_export_is_the_live_tiles_and_rewrites_only_what_changed(database
 
     with pytest.raises(OutputError, match="cannot make the folder"):
         export_tiles(database, tmp_path / "content" / "notes.txt" / "tileset.json")
+
+
+def test_processes_that_share_an_export_see_one_moment(database, small_tiles, village, sql, tmp_path, monkeypatch):
+    def export(folder, progress=None):
+        export_tiles(database, folder / "tileset.json", Selection(where="street < 's8'"), 43.5, progress)
+        return {file.relative_to(folder): file.read_bytes() for file in folder.rglob("[!.]*.*")}
+
+    def edit_then_map(*arguments, least):
+        sql("""update city.building set attributes = '{"street": "s0 renamed"}'""")
+        return map_batches(*arguments, least=1)
+
+    alone, told = export(tmp_path / "alone"), []
+    monkeypatch.setenv("CITYDB_PROCESSES", "2")
+    monkeypatch.setattr(tile_export, "BATCH_TILES", 1)
+    monkeypatch.setattr(tile_export, "map_batches", edit_then_map)
+    assert export(tmp_path / "shared", lambda *step: told.append(step)) == alone
+    models = sum(file.suffix == ".glb" for file in alone)
+    assert models > 4 and told == [(done + 1, models) for done in range(models)]
 
 
 def test_other_programs_accept_the_tiles(database, small_tiles, tmp_path):
