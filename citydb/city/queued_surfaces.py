@@ -9,9 +9,9 @@ from citydb.city.jobs import Task, Work, submit
 from citydb.city.surface_change import SurfaceReport
 from citydb.city.surface_intake import Inputs
 from citydb.city.surfaces import make_way, prepared_fit, store_new, summary_of, take_place
-from citydb.errors import NotFoundError
+from citydb.errors import InputError, NotFoundError
 from citydb.model import Json
-from citydb.store import surfaces
+from citydb.store import jobs, surfaces
 from citydb.store.database import Database, Transaction
 from citydb.store.jobs import Piece
 from citydb.store.selection import in_batches
@@ -74,6 +74,11 @@ def _fit(work: Work) -> None:
 def _finish(work: Work) -> None:
     report = SurfaceReport(work.plan["name"])
     with work.writing() as (tx, left):
+        if later := jobs.later_surface_input(tx.connection, work.plan["name"], work.plan["draft"]):
+            raise InputError(
+                f"the surface {report.name!r} was given {later} after this job was queued, and the job would undo that;"
+                " cancel the job, or delete the surface and retry it"
+            )
         # Conditions that span windows can be imposed only once all of those are there.
         surface_windows.update_windows(tx, _draft(tx, work.plan), set(), [tuple(box) for box in work.items])
         surfaces.analyze_surfaces(tx)

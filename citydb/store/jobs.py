@@ -194,6 +194,12 @@ def queued_units(connection: Connection) -> set[int]:
     return {fid for (fid,) in connection.execute(query("queued_units"))}
 
 
+def later_surface_input(connection: Connection, name: str, draft: str) -> str | None:
+    """A file that the surface of this name was given after the draft of its successor was stored."""
+    found: str | None = scalar(connection, "later_surface_input", {"name": name, "draft": draft})
+    return found
+
+
 def _insert_pieces(connection: Connection, job: int, pieces: Sequence[Piece]) -> list[int]:
     batches = ({"job": job, "pieces": Jsonb(batch)} for batch in in_batches(pieces, _BATCH))
     return [fid for values in batches for fid in scalar(connection, "insert_pieces", values)]

@@ -121,3 +121,12 @@ select fid from v3d.unit where fid = any(%(units)s) and version is null;
 
 -- name: queued_units
 select fid from v3d.unit where status = 'queued';
+
+-- name: later_surface_input
+select f.name
+from v3d.surface s join v3d.surface_source f on f.surface = s.fid
+where s.name = %(name)s and f.revision > (
+    select min(g.revision) from v3d.surface d join v3d.surface_source g on g.surface = d.fid where d.name = %(draft)s
+)
+order by f.fid
+limit 1;

@@ -45,6 +45,17 @@ def test_a_surface_replaces_the_old_one_only_when_it_is_whole(cli, sql, database
     assert "of land is not what its points give" in cli("check", status=1).stdout
 
 
+def test_a_queued_surface_does_not_undo_what_came_after_it(cli, sql, tmp_path):
+    for name, tilt in ("first", 0), ("second", 0.01):
+        cli("surface", "fit", "land", write_points(tmp_path / f"{name}.csv", 10, tilt), *LINEAR, "--queue")
+    cli("worker", "--drain")
+    cli("surface", "fit", "land", write_points(tmp_path / "third.csv", 10, 0.02), *LINEAR, "--queue")
+    cli("surface", "add", "land", write_points(tmp_path / "late.csv", 15, 0.01))
+    assert "was given late.csv after this job was queued" in cli("worker", "--drain", status=3).stderr
+    cli("jobs", "cancel", 3)
+    assert sql("select name from v3d.surface_source order by fid") == [("second.csv",), ("late.csv",)]
+
+
 @pytest.mark.parametrize("by_footprint", [False, True])
 def test_extraction(cli, sql, database, new_database, tmp_path, by_footprint):
     (scratch := tmp_path / "shared").mkdir()
