@@ -1,31 +1,9 @@
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import click
-import pytest
 
 from citydb_cli.main import citydb
-
-ROOT = Path(__file__).parents[1]
-PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-
-
-def test_the_guide_runs_as_written(new_database, tmp_path):
-    script = "".join(re.findall(r"```sh\n(.*?)```", PAGES[ROOT / "docs/guide.md"], re.DOTALL))
-    environment = {"CITYDB_DB": new_database(None).url, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    done = subprocess.run(
-        ["bash", "-ec", script], cwd=tmp_path, env=os.environ | environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert "exit status 3" in done.stdout
-    volumes = dict(re.findall(r"^ (\w+) +\| +(\d+)$", done.stdout, re.MULTILINE))
-    hip = 12 * 4 * (2 * 24 + 12) / 6
-    expected = {"school": 24 * 12 * (6 - 0.45) + hip, "shed": 6 * 4 * (3 - 0.55)}
-    assert {id_: float(volume) for id_, volume in volumes.items()} == pytest.approx(expected, rel=0.02)
-    assert {"shed.svg", "town.city.json", "town.backup"} <= {path.name for path in tmp_path.iterdir()}
+from tests.manual.reader import PAGES, ROOT, TEXTS, joined
 
 
 def command_lines():
@@ -61,6 +39,14 @@ def test_every_documented_command_and_option_exists():
     assert len(lines) > 50
     assert list(unknown_words(["--db", "town", "db", "url", "--loud"])) == ["--loud"]
     assert [(page, word) for page, words in lines for word in unknown_words(words)] == []
+
+
+def test_every_documented_benchmark_and_option_exists():
+    lines = [line for name in TEXTS for line in re.findall(r"python -m benchmarks\.(\w+)([^`\n]*)", joined(name))]
+    assert len(lines) > 10
+    for module, options in lines:
+        source = (ROOT / "benchmarks" / f"{module}.py").read_text()
+        assert [option for option in re.findall(r"--[\w-]+", options) if f'"{option}"' not in source] == []
 
 
 def test_every_command_is_documented():
