@@ -3,8 +3,9 @@
 Only what can lie between some points and an eye is ever fetched, so the cost of a question does not grow with the city.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,16 +18,37 @@ TOUCHING_M = 0.01
 """A surface no further than this before a point is the one that the point lies on."""
 LONGEST_SHADOW_M = 3000.0
 FEATURES_AT_ONCE = 2000
+FEATURES_PER_GROUP = 256
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Features:
-    """Things with a box each, whose triangles are fetched when they are needed."""
+    """Things with a box each, whose triangles are fetched when they are needed. Neighbours should stand together."""
 
     boxes: Floats
     """(n, 6): least and greatest x, y, z."""
     triangles: Callable[[Ints], Floats]
     """Gives the (t, 3, 3) triangles of the features with these numbers."""
+
+    def where(self, test: Callable[[Floats], NDArray[np.bool_]]) -> Ints:
+        """The numbers of those that pass a test of (n, 6) boxes. A box round one that passes must pass too."""
+        firsts = np.flatnonzero(test(self._groups)) * FEATURES_PER_GROUP
+        numbers = (firsts[:, None] + np.arange(FEATURES_PER_GROUP)).ravel()
+        numbers = numbers[numbers < len(self.boxes)]
+        return np.asarray(numbers[test(self.boxes[numbers])])
+
+    def batches(self, test: Callable[[Floats], NDArray[np.bool_]]) -> Iterator[Floats]:
+        """The triangles of those that pass such a test."""
+        numbers = self.where(test)
+        for start in range(0, len(numbers), FEATURES_AT_ONCE):
+            yield self.triangles(numbers[start : start + FEATURES_AT_ONCE])
+
+    @cached_property
+    def _groups(self) -> Floats:
+        firsts = np.arange(0, len(self.boxes), FEATURES_PER_GROUP)
+        return np.hstack(
+            [np.minimum.reduceat(self.boxes[:, :3], firsts), np.maximum.reduceat(self.boxes[:, 3:], firsts)]
+        )
 
 
 NO_FEATURES = Features(np.empty((0, 6)), lambda numbers: np.empty((0, 3, 3)))
@@ -46,10 +68,8 @@ class Scene:
         points = np.empty((len(y) * len(x), 3))
         points[:, 0], points[:, 1] = np.tile(x, len(y)), y.repeat(len(x))
         heights = self.relief.surface(x, y).ravel() if self.relief else np.full(len(y) * len(x), np.nan)
-        low, high = self.features.boxes[:, :2], self.features.boxes[:, 3:5]
-        numbers = np.flatnonzero(((low <= (x[-1], y[0])) & (high >= (x[0], y[-1]))).all(axis=1))
-        for start in range(0, len(numbers), FEATURES_AT_ONCE):
-            triangles = self.features.triangles(numbers[start : start + FEATURES_AT_ONCE])
+        low, high = (x[0], y[-1]), (x[-1], y[0])
+        for triangles in self.features.batches(lambda at: ((at[:, :2] <= high) & (at[:, 3:5] >= low)).all(axis=1)):
             heights = np.fmax(heights, seen_from_above(points[:, 0], points[:, 1], triangles)[0])
         if self.guess and (bare := np.isnan(heights)).any():
             heights[bare] = self.guess.surface(x, y).ravel()[bare]
@@ -68,17 +88,14 @@ class Scene:
             points[:, 2] += TOUCHING_M
         sweep = _Sweep.of(points, eye)
         buffer: ZBuffer | None = None
-
-        boxes = self.features.boxes
-        numbers = np.flatnonzero(sweep.reaches(boxes[:, :2], boxes[:, 3:5]) < boxes[:, 5])
-        for start in range(0, len(numbers), FEATURES_AT_ONCE):
-            buffer = buffer or ZBuffer(eye, points)
-            buffer.draw(self.features.triangles(numbers[start : start + FEATURES_AT_ONCE]))
+        for triangles in self.features.batches(lambda at: sweep.reaches(at[:, :2], at[:, 3:5]) < at[:, 5]):
+            buffer = (buffer or ZBuffer(eye, points)).draw(triangles)
         if self.relief:
             keys, boxes = self.relief.squares_in(sweep.box)
             for key, lowest in zip(keys, sweep.reaches(boxes[:, :2], boxes[:, 2:]).tolist(), strict=True):
                 if lowest < np.inf and lowest < self.relief.top(key):
-                    for triangles in self.relief.turned_away(key, eye):
+                    triangles = self.relief.turned_away(key, eye, sweep.floor)
+                    if len(triangles):
                         buffer = (buffer or ZBuffer(eye, points)).draw(triangles)
         return buffer.gaps() > (0 if on_top else TOUCHING_M) if buffer else np.zeros(len(points), bool)
 
@@ -102,6 +119,11 @@ class _Sweep:
     def box(self) -> tuple[float, float, float, float]:
         (west, south, _), (east, north, _) = self.low + self.way.clip(max=0), self.high + self.way.clip(min=0)
         return west, south, east, north
+
+    @property
+    def floor(self) -> float:
+        """A height below every line of sight."""
+        return float(self.low[2] + min(self.way[2], 0)) - TOUCHING_M
 
     def reaches(self, low: Floats, high: Floats) -> Floats:
         """(n,): the least height of any line of sight over each of some boxes; infinite where none passes."""

@@ -39,10 +39,10 @@ def test_roofs_stand_in_their_place_once_and_the_masks_are_true(cli, tmp_path, m
     options = ["--dsm", scene.write_dsm(tmp_path / "dsm.tif", 0.5)] if model == "dsm" else []
     report = json.loads(cli("ortho", tmp_path / "o.tif", *GRID, *SUNNY, *options, "--json").stdout)
     found = Judged(tmp_path / "o.tif")
-    # A surface model knows its walls only to a cell, so single pixels of a roof's edge land beside it.
-    corners, strays, agreement = (1, 0, 0.97) if model == "stored" else (2.5, 20, 0.85)
-    assert found.corner_errors().max() <= corners and found.target_errors().max() <= 0.25
-    assert found.double_mapped() <= strays
+    # A surface model knows its walls only to a cell, and most of what the best image misses is a strip of a few.
+    strays, agreement = (3, 0.97) if model == "stored" else (30, 0.88)
+    assert found.corner_errors().max() <= 1 and found.target_errors().max() <= 0.25
+    assert found.double_mapped() == 0
     assert overlap(found.layer("shadow") == 1, scene.blocked(found.points, scene.sun_direction(*SUN))) >= 0.97
 
     hidden = np.array([found.hidden_from(shot) for shot in scene.SHOTS])
@@ -56,7 +56,7 @@ def test_roofs_stand_in_their_place_once_and_the_masks_are_true(cli, tmp_path, m
     for shot, unseen in zip(scene.SHOTS, hidden, strict=True):
         (fid,) = (int(fid) for fid, name in names.items() if name == shot.name)
         own = found.layer("source") == fid
-        assert own.mean() > 0.15 and (own & unseen).sum() <= 5 * strays + 3
+        assert own.mean() > 0.15 and (own & unseen).sum() <= strays
 
 
 def test_what_one_image_does_not_see_has_no_data_where_an_ordinary_orthoimage_has_ghosts(cli, tmp_path):

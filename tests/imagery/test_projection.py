@@ -11,7 +11,7 @@ from citydb.imagery.camera import Camera, View, rotation_of_angles
 from citydb.imagery.ortho import box_sums
 from citydb.imagery.packing import lay_out
 from citydb.imagery.relief import Relief
-from citydb.imagery.scene import Scene
+from citydb.imagery.scene import Features, Scene
 from citydb.imagery.sun import Sun
 from citydb.imagery.zbuffer import Eye, ZBuffer, seen_from_above
 
@@ -77,6 +77,50 @@ def test_a_ridge_in_another_square_of_the_relief_hides_what_lies_behind_it(paral
     eye = Eye(np.array([10.0, 20.5, 180]), np.array([(0, -1.0, 0), (0, 0, -1), (1, 0, 0)]))
     eye = Eye.towards(np.array([-2, 0, 1]) / 5**0.5, points[0]) if parallel else eye
     assert (Scene(relief).hidden(points, eye, on_top=True) == (points[:, 0] < 370)).all()
+
+
+@pytest.mark.parametrize("void", [False, True])
+def test_a_wall_of_a_surface_model_stands_between_its_cells_also_beside_a_void(void):
+    """The last cell of a roof at 20 is centred on x = 10, so its edge is at 10.5. The sun is in the west, at 45°."""
+
+    def heights(places):
+        return np.where(places[:, 0] < 10.1, 20, np.where(void & (places[:, 0] < 13.1), np.nan, 0))
+
+    model, x = Scene(Relief(heights, (0, 0, 40, 9), 1.0, walled=True)), np.arange(9.1, 39, 0.2) + 0.05
+    points = model.top(x, np.array([4.3]))
+    expected = np.where(x < 10.5, 20, np.where(void & (x < 13.5), np.nan, 0))
+    assert points[:, 2] == approx(expected, nan_ok=True)
+    points = points[np.isfinite(expected)]
+    hidden = model.hidden(points, Eye.towards(np.array([-1, 0, 1]) / 2**0.5, points[0]), on_top=True)
+    assert (hidden == ((points[:, 0] > 10.5) & (points[:, 0] < 30.5))).all()
+
+
+def test_no_line_of_sight_slips_through_a_rough_surface_model():
+    """Against stepping along each line, which can miss a thin corner but finds nothing that is not there."""
+    rng, direction = np.random.default_rng(6), np.array([0.6, 0.2, 0.6**0.5])
+    cells = np.where(rng.random((30, 30)) < 0.03, np.nan, rng.uniform(0, 8, (30, 30)))
+    relief = Relief(lambda places: cells[*np.rint(places).astype(int).T], (0, 0, 29, 29), 1.0, walled=True)
+    x = np.arange(1.03, 20, 0.217)
+    points = Scene(relief).top(x, x[::-1])
+    blocked = np.zeros(len(points), bool)
+    for east, north, up in np.arange(0.02, 11, 0.02)[:, None] * direction:
+        blocked |= relief.surface(x + east, x[::-1] + north).ravel() > points[:, 2] + 0.01 + up
+    known = np.isfinite(points[:, 2])
+    hidden = Scene(relief).hidden(points[known], Eye.towards(direction, points[known][0]), on_top=True)
+    assert 0.3 < hidden.mean() < 0.7 and not (blocked[known] & ~hidden).any()
+    assert (hidden & ~blocked[known]).mean() < 0.015
+
+
+def test_features_are_found_without_looking_at_each():
+    corners = np.arange(100_000.0)[:, None] * (10, 0, 0)
+    features, tested = Features(np.hstack([corners, corners + 5]), lambda numbers: np.empty((0, 3, 3))), []
+
+    def between(boxes):
+        tested.append(len(boxes))
+        return (boxes[:, 3] > 2546) & (boxes[:, 0] < 2584)
+
+    assert features.where(between).tolist() == [255, 256, 257, 258] and sum(tested) < 1000
+    assert features.where(lambda boxes: boxes[:, 3] > 999_990).tolist() == [99_999]
 
 
 def test_the_sun_stands_where_nrels_algorithm_puts_it():
