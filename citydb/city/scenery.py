@@ -118,8 +118,8 @@ class SurfaceModel:
         frame = project.frame
         self._mosaic, self._scale = mosaic, frame.scale
         self._into = self._back = None
-        if mosaic.crs and not _serves_as(mosaic.crs, frame):
-            self._into, self._back = Reprojection(mosaic.crs, frame.crs), Reprojection(frame.crs, mosaic.crs)
+        if (system := mosaic.system) and not _serves_as(system, frame):
+            self._into, self._back = Reprojection(system, frame.crs), Reprojection(frame.crs, system)
         west, south, east, north = mosaic.bounds
         across, along = np.meshgrid(np.linspace(west, east, 9), np.linspace(south, north, 9))
         rim = np.column_stack([across.ravel(), along.ravel(), np.zeros(across.size)])
@@ -148,9 +148,8 @@ class SurfaceModel:
         """With as much relief as pixels of this size can show."""
         (west, south, east, north), half = self.box, self._cell / 2
         box = (west + half, south + half, east - half, north - half)
-        return Scene(
-            Relief(self._sample, box, self._cell * max(1, math.ceil(step / self._cell / NODES_PER_PIXEL - 1e-6)))
-        )
+        spacing = self._cell * max(1, math.ceil(step / self._cell / NODES_PER_PIXEL - 1e-6))
+        return Scene(Relief(self._sample, box, spacing, walled=True))
 
     @cached_property
     def _overview(self) -> Floats:

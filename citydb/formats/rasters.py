@@ -21,12 +21,11 @@ from numpy.typing import NDArray
 from rasterio.errors import CRSError as GDALCRSError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
-from scipy import ndimage
 
 from citydb.errors import CRSError, InputError, LimitError
 from citydb.formats import ascii_grid
 from citydb.formats.text import open_text
-from citydb.geometry.crs import crs_code, parse_crs, plan_of
+from citydb.geometry.crs import any_frame, parse_crs, plan_of
 from citydb.model import Box, Floats
 
 MAX_CELLS = 10**10
@@ -56,7 +55,8 @@ class Raster:
     rows: int
     transform: tuple[float, ...]
     """a to f of x = a column + b row + c, y = d column + e row + f, from the corner of the first cell."""
-    crs: str | None = None
+    system: str | None = None
+    """Its coordinate system, as the file spells it."""
     scale: float = 1.0
     offset: float = 0.0
     zero_is_missing: bool = False
@@ -118,6 +118,8 @@ class Raster:
             cells = self.read(top, left, int(down.max()) + 2, int(across.max()) + 2)
             found = cells[down.astype(int), across.astype(int)]
             if smooth:
+                from scipy import ndimage
+
                 at, known = [down - 0.5, across - 0.5], np.isfinite(found)
                 weights = ndimage.map_coordinates(np.isfinite(cells).astype(float), at, order=1)
                 found[known] = ndimage.map_coordinates(np.nan_to_num(cells), at, order=1)[known] / weights[known]
@@ -143,9 +145,14 @@ class Mosaic:
     rasters: tuple[Raster, ...]
 
     @property
+    def system(self) -> str | None:
+        """As a file spells it; None if none names one."""
+        return next((raster.system for raster in self.rasters if raster.system), None)
+
+    @property
     def crs(self) -> str | None:
-        """None if no file names one."""
-        return next((raster.crs for raster in self.rasters if raster.crs), None)
+        """The same by its code, if it has one. The search for that can take half a second."""
+        return self.system and any_frame(self.system).crs
 
     @property
     def cell(self) -> float:
@@ -194,7 +201,7 @@ def open_rasters(paths: Iterable[str | os.PathLike[str]]) -> Iterator[Mosaic]:
         rasters = [_raster(Path(path), Path(scratch) / f"{number}.tif") for number, path in enumerate(paths)]
         if not rasters:
             raise InputError("no raster was given")
-        named = [(raster.name, plan_of(parse_crs(raster.crs))) for raster in rasters if raster.crs]
+        named = [(raster.name, plan_of(parse_crs(raster.system))) for raster in rasters if raster.system]
         for name, crs in named[1:]:
             if not crs.equals(named[0][1], ignore_axis_order=True):
                 raise CRSError(f"{named[0][0]} is in {named[0][1].name} and {name} in {crs.name}: give them in turn")
@@ -236,10 +243,10 @@ def _raster(path: Path, scratch: Path) -> Raster:
         if (file.count >= 3 and file.dtypes[0] == "uint8") or "complex" in file.dtypes[0]:
             raise InputError(f"{name} is a picture, not a grid of heights")
         transform = _world_file(path) if file.transform.is_identity else tuple(file.transform)[:6]
-        crs, notes = _system(path, file.crs.to_wkt() if file.crs else None)
+        system, notes = _system(path, file.crs.to_wkt() if file.crs else None)
         if file.count > 1:
             notes.append(f"{name} has {file.count} bands: the first is taken for heights")
-        raster = Raster(readable, name, file.width, file.height, transform, crs, file.scales[0], file.offsets[0])
+        raster = Raster(readable, name, file.width, file.height, transform, system, file.scales[0], file.offsets[0])
         if not (all(map(math.isfinite, transform)) and raster.cell > 0):
             raise InputError(f"{name} has cells of no size")
     # A TIFF can name any other file as its overview.
@@ -258,13 +265,17 @@ def _zero_is_missing(others: Floats, share: float, raster: Raster) -> bool:
     known = np.isfinite(others)
     if not known.any() or np.percentile(np.abs(others[known]), 0.5) < 2:
         return False
+    if share < 0.1:
+        return True
+    from scipy import ndimage
+
     pieces, _ = ndimage.label(known)
     largest = pieces == np.bincount(pieces[known]).argmax()
     # Land, unlike a building, reaches across the raster, fills most of it from its edge, or is simply too large.
     across = max(largest.any(axis=0).mean(), largest.any(axis=1).mean()) > 0.95
     fills = largest.mean() > 0.5 and (largest[[0, -1]].any() or largest[:, [0, -1]].any())
     area = largest.mean() * raster.rows * raster.columns * raster.cell**2
-    return bool(share < 0.1 or across or fills or area > _LARGEST_BUILDING)
+    return bool(across or fills or area > _LARGEST_BUILDING)
 
 
 def _check_size(name: str, columns: int, rows: int) -> None:
@@ -310,6 +321,6 @@ def _world_file(path: Path) -> tuple[float, ...]:
 def _system(path: Path, own: str | None) -> tuple[str | None, list[str]]:
     text = own or _beside(path, ".prj")
     try:
-        return (crs_code(parse_crs(text)) if text else None), []
+        return (text if text and parse_crs(text) else None), []
     except CRSError:
         return None, [f"{path.name} names a coordinate system that is not known, and is read as if it named none"]
