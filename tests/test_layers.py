@@ -40,6 +40,14 @@ def test_imports_run_one_way():
     assert against == []
 
 
+def test_only_the_store_speaks_to_the_database():
+    def speaks(path):
+        return any(name.startswith(("psycopg", "sqlalchemy", "citydb.store.queries")) for name in imports(path))
+
+    folders = {path.parent for path in [*ROOT.glob("citydb/**/*.py"), *ROOT.glob("cli/*.py")] if speaks(path)}
+    assert folders == {ROOT / "citydb" / "store"}
+
+
 def test_every_package_is_in_the_wheel():
     listed = (ROOT / "pyproject.toml").read_text("utf-8")
     packages = [".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("citydb/**/__init__.py")]

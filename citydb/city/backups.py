@@ -7,14 +7,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import psycopg
-
 from citydb.city.report import Progress
 from citydb.errors import InputError, ProjectError
 from citydb.formats.backup_file import BackupReader, Manifest, reading_backup, writing_backup
 from citydb.store import backup
 from citydb.store.database import Connection, Database, read_project, refuse_newer
-from citydb.store.queries import query
 
 _STEP_BYTES = 1 << 20
 
@@ -51,7 +48,7 @@ class _Meter:
 
 def back_up(database: Database, path: Path, progress: Progress | None = None) -> BackupReport:
     """Write all of the project as of one moment. Nobody waits for it, and a project of an older format can have one."""
-    with database.transaction(query("begin_reading")) as connection:
+    with database.snapshot() as connection:
         found = read_project(connection)
         if found is None:
             raise ProjectError(f"{database.name} holds no project")
@@ -84,11 +81,9 @@ def restore(database: Database, path: Path, progress: Progress | None = None) ->
         manifest = reader.manifest
         refuse_newer(str(path), manifest.format)
         with restoring(database, manifest.format, manifest.system) as connection:
-            try:
+            with backup.blaming(path):
                 notes = _make_room(connection, reader, path)
                 _load(connection, reader, path, _Meter(reader.size, progress))
-            except (psycopg.DataError, psycopg.IntegrityError, psycopg.errors.SyntaxError) as error:
-                raise InputError(f"{path} is damaged: {error.diag.message_primary}") from None
             report = _report(connection, path, manifest)
     report.notes += notes
     return report

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import psycopg
@@ -99,6 +100,15 @@ def loading(connection: Connection) -> Iterator[None]:
     yield
     for _, make, _ in statements:
         connection.execute(make)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Rows or types that the tables refuse are the fault of the file that holds them."""
+    try:
+        yield
+    except (psycopg.DataError, psycopg.IntegrityError, psycopg.errors.SyntaxError) as error:
+        raise InputError(f"{path} is damaged: {error.diag.message_primary}") from None
 
 
 def is_unused(connection: Connection) -> bool:

@@ -5,7 +5,7 @@ import os
 import re
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
@@ -110,7 +110,7 @@ class Database:
     @cached_property
     def project(self) -> Project:
         """The project, which must be of this program's format version."""
-        with self.transaction(query("begin_reading")) as connection:
+        with self.snapshot() as connection:
             return self.confirm_format(connection)
 
     def confirm_format(self, connection: Connection) -> Project:
@@ -136,11 +136,15 @@ class Database:
             connection.execute(query("prepare_session"))
         return connection
 
+    def snapshot(self) -> AbstractContextManager[Connection]:
+        """A read-only snapshot, whatever the format of the project, if there is one."""
+        return self.transaction(query("begin_reading"))
+
     @contextmanager
     def read(self, timeout: float | None = None) -> Iterator[Connection]:
         """A read-only snapshot, in which no statement runs for more than `timeout` seconds."""
         _ = self.project
-        with self.transaction(query("begin_reading")) as connection:
+        with self.snapshot() as connection:
             if timeout is not None:
                 connection.execute(query("limit_time"), {"milliseconds": max(1, round(timeout * 1000))})
             yield connection
