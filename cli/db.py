@@ -53,7 +53,7 @@ def backup(file: Path, as_json: bool) -> None:
 
     with progress("backing up, MB") as advance:
         report = back_up(open_database(), file, advance)
-    _tell(report, f"wrote {file}, {report.bytes / 1e6:,.1f} MB", as_json)
+    _tell(report, f"wrote {file}, {_size(report.bytes)}", as_json)
 
 
 @command.command()
@@ -90,3 +90,7 @@ def _tell(report: "BackupReport", done: str, as_json: bool) -> None:
     say(f"{done}: {', '.join(held)}")
     if as_json:
         print_json(report)
+
+
+def _size(count: int) -> str:
+    return f"{count / 2**20:,.1f} MB" if count >= 2**20 else f"{count / 2**10:,.0f} kB"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from .options import bbox_option, json_option, open_database, where_option
+from .options import bbox_option, geoid_option, json_option, open_database, where_option
 from .printing import counted, print_json, progress, say, warn
 
 
@@ -14,13 +14,7 @@ from .printing import counted, print_json, progress, say, warn
 @where_option
 @click.option("--lod", metavar="LEVEL", help="Only this level of detail. 2 takes the best of 2.0 to 2.3.")
 @click.option("--crs", metavar="CRS", help="The coordinate system of the file.  [default: the project's]")
-@click.option(
-    "--geoid-offset",
-    type=float,
-    metavar="METRES",
-    envvar="CITYDB_GEOID_OFFSET",
-    help="For 3D Tiles: how far the project's height 0 lies above the ellipsoid, if PROJ has no grid for it.",
-)
+@geoid_option
 @click.option(
     "--overwrite/--no-overwrite", default=True, help="Whether an existing OUT is replaced, as is the default."
 )
@@ -64,7 +58,7 @@ def command(
         return
     from citydb.city.exporting import export_model
 
-    with progress("Exporting") as advance:
+    with progress("exporting") as advance:
         report = export_model(open_database(), out, selection, lod=lod, crs=crs, progress=advance)
     for warning in report.warnings:
         warn(f"warning: {warning}")

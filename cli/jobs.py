@@ -1,75 +1,17 @@
-"""citydb worker and citydb jobs."""
+"""citydb jobs, and what other commands say of the jobs that they queue."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import click
 
-from .options import geoid_option, json_option, open_database, operator_option, queue_option
-from .printing import LISTED, PARTLY_FAILED, counted, plain, print_json, print_table, progress, say, warn, warn_of
+from .options import json_option, open_database, operator_option
+from .printing import LISTED, PARTLY_FAILED, counted, print_json, print_table, progress, say, warn, warn_of
 
 if TYPE_CHECKING:
     from citydb.store.jobs import Job
 
-KINDS = ("units", "tiles", "surfaces", "csg", "ortho")
 _number = click.argument("number", type=int)
-
-
-@click.command()
-@click.option("--only", multiple=True, type=click.Choice(KINDS), help="Take only jobs of this kind. May be repeated.")
-@click.option("--drain", is_flag=True, help="End once nothing is left to do.")
-@click.option(
-    "--warm", is_flag=True, help="Also build the tiles that change, ahead of the viewers. One worker is enough."
-)
-@geoid_option
-def worker(only: tuple[str, ...], drain: bool, warm: bool, geoid_offset: float | None) -> None:
-    """Do queued jobs, and build measurements made in SQL, until Ctrl-C.
-
-    Start one for each core, on any machines that reach the database.
-    """
-    import logging
-
-    from citydb.city.worker import Worker
-
-    context, log = click.get_current_context(), logging.getLogger("citydb")
-
-    class Plain(logging.Formatter):
-        def formatMessage(self, record: logging.LogRecord) -> str:
-            return plain(super().formatMessage(record))
-
-    handler = logging.StreamHandler()
-    handler.setFormatter(Plain("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    log.addHandler(handler)
-    log.setLevel(logging.WARNING if context.find_root().params["quiet"] else logging.INFO)
-    context.call_on_close(lambda: log.removeHandler(handler))
-    own = Worker(open_database(), only or KINDS, drain, warm, geoid_offset)
-    own.run()
-    say(f"did {counted(own.done, 'piece')}" + (f"; gave up {own.failed:,}" if own.failed else ""))
-    if drain and not own.drained:
-        raise click.ClickException("stopped before the queue was empty")
-    if drain and own.failed:
-        context.exit(PARTLY_FAILED)
-
-
-@click.command()
-@geoid_option
-@click.option("--afresh", is_flag=True, help="First put all features in the quadtree anew, and drop every cached tile.")
-@queue_option
-@json_option
-def warm(geoid_offset: float | None, afresh: bool, queue: bool, as_json: bool) -> None:
-    """Build the live tiles into the database's cache, so that no viewer waits for one."""
-    from citydb.city.warming import forget_tiles, queue_warming, warm_tiles
-
-    if afresh:
-        forget_tiles(open_database())
-    if queue:
-        announce_job(queue_warming(open_database(), geoid_offset), as_json)
-        return
-    with progress("building tiles") as advance:
-        built = warm_tiles(open_database(), geoid_offset, advance)
-    say(f"built {counted(built, 'tile')}" if built else "all tiles are current")
-    if as_json:
-        print_json({"tiles": built})
 
 
 @click.group("jobs", invoke_without_command=True)

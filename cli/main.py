@@ -32,9 +32,9 @@ COMMANDS = {
     "check": "maintenance:check",
     "csg": "csg:command",
     "surface": "surface:command",
-    "worker": "jobs:worker",
+    "worker": "worker:command",
     "jobs": "jobs:command",
-    "warm": "jobs:warm",
+    "warm": "warm:command",
     "db": "db:command",
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from citydb.city.refresh import refresh
-from citydb.city.report import Progress, Report
+from citydb.city.report import Progress, Report, in_steps
 from citydb.city.warming import stale_tiles
 from citydb.errors import ReadOnlyError
 from citydb.geometry.packed import pack
@@ -12,7 +12,6 @@ from citydb.model import Frame
 from citydb.store import checks, jobs, units
 from citydb.store.database import Connection, Database
 from citydb.store.features import read_features
-from citydb.store.selection import in_batches
 
 BATCH = 500
 
@@ -28,10 +27,10 @@ def find_problems(
     frame = database.project.frame
     with database.read() as connection:
         # Geometry cannot be read while the tables disagree about it.
-        problems = checks.broken_rules(connection) or list(_invalid(connection, frame))
+        problems = checks.broken_rules(connection) or list(_invalid(connection, frame, progress))
     if problems or not against_rebuild:
         return problems
-    for path in stale_tiles(database, geoid_offset):
+    for path in stale_tiles(database, geoid_offset, progress):
         problems.append(f"the cached tile {path} is not what the city gives; citydb warm --afresh mends that")
     problems += _outdated_surfaces(database)
     try:
@@ -48,8 +47,8 @@ def count_queued(database: Database) -> int:
         return len(jobs.queued_units(connection))
 
 
-def _invalid(connection: Connection, frame: Frame) -> Iterator[str]:
-    for batch in in_batches(checks.valid_features(connection), BATCH):
+def _invalid(connection: Connection, frame: Frame, progress: Progress | None) -> Iterator[str]:
+    for batch in in_steps(checks.valid_features(connection), BATCH, progress):
         features = read_features(connection, batch).values()
         owned = [(entity.id, shape) for feature in features for entity in feature.walk() for shape in entity.shapes]
         defects = find_defects(pack([shape for _, shape in owned], frame.scale))

@@ -1,12 +1,22 @@
 """What a change to the measurements did."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
+
+Item = TypeVar("Item")
 
 Progress: TypeAlias = Callable[[int, int | None], None]
 """Is told the work done so far, and its total if that is known."""
+
+
+def in_steps(items: Sequence[Item], size: int, progress: Progress | None) -> Iterator[Sequence[Item]]:
+    """The items in batches. As the caller comes back from each, `progress` is told."""
+    for start in range(0, len(items), size):
+        yield items[start : start + size]
+        if progress:
+            progress(min(start + size, len(items)), len(items))
 
 
 @dataclass(frozen=True, slots=True)

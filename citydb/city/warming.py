@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 from citydb.city.jobs import Task, Work, submit
-from citydb.city.report import Progress
+from citydb.city.report import Progress, in_steps
 from citydb.city.tiling import Tiles, build_tile, packed
 from citydb.store import tile_cache
 from citydb.store import tiles as store
@@ -23,12 +23,8 @@ _tiles_of = lru_cache(2)(Tiles)
 
 def warm_tiles(database: Database, geoid_offset: float | None = None, progress: Progress | None = None) -> int:
     """Build every tile that the cache does not have as it is now, and say how many those were."""
-    paths, built = _cold_paths(database, geoid_offset), 0
-    for done, batch in enumerate(in_batches(paths, PIECE_TILES), 1):
-        built += _warm(database, geoid_offset, batch)
-        if progress:
-            progress(min(done * PIECE_TILES, len(paths)), len(paths))
-    return built
+    paths = _cold_paths(database, geoid_offset)
+    return sum(_warm(database, geoid_offset, batch) for batch in in_steps(paths, PIECE_TILES, progress))
 
 
 def queue_warming(
@@ -65,12 +61,14 @@ def forget_tiles(database: Database) -> None:
         tile_cache.mend_tiles(tx.connection)
 
 
-def stale_tiles(database: Database, geoid_offset: float | None = None) -> Iterator[str]:
+def stale_tiles(
+    database: Database, geoid_offset: float | None = None, progress: Progress | None = None
+) -> Iterator[str]:
     """The addresses of the cached tiles that a server would take for current, and that are not."""
     earth = _tiles_of(database, geoid_offset).earth()
     with database.read() as connection:
         tree = Tree(connection, database.project.frame.plan_unit)
-        for path, etag in tile_cache.cached_versions(connection).items():
+        for [(path, etag)] in in_steps(list(tile_cache.cached_versions(connection).items()), 1, progress):
             cell = cell_of(path)
             stamp = store.read_state(connection, cell.level, cell.key, cell.past).stamp
             if etag == etag_of(path, stamp or 0, earth):
