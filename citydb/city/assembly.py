@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
+from citydb.city.succession import Predecessors, same_shape
 from citydb.model import Entity, Json, Shape
 from citydb.store import features, units
 from citydb.store.database import Transaction
@@ -28,15 +27,12 @@ def assemble(tx: Transaction, states: Sequence[State], pieces: Sequence[Piece]) 
     connection = tx.connection
     left = [unit.building for unit in units.find_units(connection, [state.id for state in states]).values()]
     ids = [id_ for id_ in dict.fromkeys([*(state.building for state in states), *left]) if id_ is not None]
-    keys = features.lock_features(tx, ids)
-    stored = {feature.id: feature for feature in features.read_features(connection, list(keys.values())).values()}
-    attributes: dict[str, Json] = {**features.retired_attributes(connection, ids)}
-    attributes |= {id_: feature.attributes for id_, feature in stored.items()}
+    old = Predecessors(tx, ids)
     before = units.members_of_buildings(connection, ids)
     units.save_states(tx, states)
     after = units.members_of_buildings(connection, ids)
 
-    built = {piece.unit: piece for feature in stored.values() for piece in _pieces(feature)}
+    built = {piece.unit: piece for feature in old.stored.values() for piece in _pieces(feature)}
     built |= {piece.unit: _keeping_textures(piece, built.get(piece.unit)) for piece in pieces}
     written, emptied, misnamed = [], [], set()
     for id_ in ids:
@@ -45,39 +41,19 @@ def assemble(tx: Transaction, states: Sequence[State], pieces: Sequence[Piece]) 
             misnamed.add(id_)
             del members[id_]
         if members:
-            merged = _merged(attributes.get(id_, {}), _agreed(before[id_].values()), _agreed(members.values()))
-            extra = (
-                {"address": stored[id_].extra["address"]} if id_ in stored and "address" in stored[id_].extra else {}
-            )
-            written.append(replace(_feature(id_, members, built), attributes=merged, extra=extra))
-        elif id_ in keys:
-            emptied.append(keys[id_])
+            merged = _merged(old.attributes(id_), _agreed(before[id_].values()), _agreed(members.values()))
+            written.append(replace(_feature(id_, members, built), attributes=merged))
+        elif id_ in old.keys:
+            emptied.append(old.keys[id_])
     units.fail_units(tx, sorted(misnamed), ID_TAKEN)
     features.delete_features(tx, emptied)
-    features.write_features(
-        tx, [new for new in written if new.id not in stored or not same_feature(new, stored[new.id])]
-    )
+    old.replace_with(written)
     return [State(state.id, "failed", ID_TAKEN) if state.id in misnamed else state for state in states]
-
-
-def same_feature(a: Entity, b: Entity) -> bool:
-    """Whether writing one in place of the other would change nothing, so that its keys, date and tiles can stay."""
-    return (
-        (a.id, a.type, a.attributes, a.unit, a.extra) == (b.id, b.type, b.attributes, b.unit, b.extra)
-        and (len(a.shapes), len(a.children)) == (len(b.shapes), len(b.children))
-        and all(map(_same_shape, a.shapes, b.shapes))
-        and all(map(same_feature, a.children, b.children))
-    )
-
-
-def _same_shape(a: Shape, b: Shape) -> bool:
-    same_points = (a.type, a.lod) == (b.type, b.lod) and np.array_equal(a.points, b.points)
-    return same_points and a.without_photos().faces == b.without_photos().faces
 
 
 def _keeping_textures(new: Piece, old: Piece | None) -> Piece:
     """A piece that is built as it was stays the stored one, which may have been textured since."""
-    same = old is not None and old.shape.surfaces == new.shape.surfaces and _same_shape(old.shape, new.shape)
+    same = old is not None and old.shape.surfaces == new.shape.surfaces and same_shape(old.shape, new.shape)
     return replace(new, shape=old.shape) if old and same else new
 
 

@@ -21,12 +21,10 @@ from citydb.store import units
 from citydb.store.csg import StoredTree
 from citydb.store.database import Transaction
 from citydb.store.selection import in_batches
-from citydb.store.units import State, Version
+from citydb.store.units import OUTLINE_MARGIN_M, State, Version
 from citydb.survey import BOUNDARY
 
 BATCH = 250
-OUTLINE_MARGIN_M = 0.25
-"""Points that enclose nothing still get an outline, so that their unit can be found on a map."""
 
 
 @dataclass(frozen=True, slots=True)

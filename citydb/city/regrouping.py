@@ -13,9 +13,7 @@ from citydb.reconstruct.split_merge_shape.regions import Geometries, find_region
 from citydb.store import areas, blocks, lines
 from citydb.store.database import Transaction
 from citydb.store.lines import NO_BLOCK, NO_LINES, LineSet
-
-HULL_MARGIN_M = 0.25
-"""Lines that enclose nothing still get an outline, so that their group can be found on a map."""
+from citydb.store.units import OUTLINE_MARGIN_M
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -71,7 +69,7 @@ def outlines(ends: Floats, labels: Ints, frame: Frame) -> Geometries:
     """For each label, a convex polygon around its lines."""
     hulls = hulls_of(ends, labels)
     thin = shapely.get_type_id(hulls) != shapely.GeometryType.POLYGON
-    hulls[thin] = shapely.buffer(hulls[thin], HULL_MARGIN_M / frame.plan_unit, cap_style="square")
+    hulls[thin] = shapely.buffer(hulls[thin], OUTLINE_MARGIN_M / frame.plan_unit, cap_style="square")
     return hulls
 
 

@@ -1,7 +1,7 @@
 """Units of points: the versions of their input, and the state that building leaves them in."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,6 +16,9 @@ from citydb.store.database import Connection, Transaction
 from citydb.store.measurements import Measurement, Position, insert_measurements, read_measurements
 from citydb.store.queries import query
 from citydb.survey import GROUND, Sigma
+
+OUTLINE_MARGIN_M = 0.25
+"""Points or lines that enclose nothing still get an outline, so that their unit can be found on a map."""
 
 _UNIT = {"fid": "int8", "id": "text", "version": "int8", "status": "text", "reason": "text"}
 _VERSION = {"fid": "int8", "unit": "int8", "revision": "int8", "previous": "int8", "change": "text"}
@@ -100,6 +103,11 @@ class State:
 def find_units(connection: Connection, ids: Sequence[str]) -> dict[str, Unit]:
     """Those of the units that exist, removed ones too."""
     return {id_: Unit(*row) for id_, *row in connection.execute(query("find_units"), {"ids": list(ids)}).fetchall()}
+
+
+def failed_units(connection: Connection, keys: Collection[int]) -> set[str]:
+    """The ids of those of the units that have failed."""
+    return {id_ for (id_,) in connection.execute(query("failed_units"), {"fids": list(keys)})} if keys else set()
 
 
 def newest_versions(connection: Connection, units: Sequence[int]) -> list[Version]:

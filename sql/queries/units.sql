@@ -46,6 +46,9 @@ from v3d.unit u join v3d.unit_version v on v.fid = u.built_version
 where u.building = any(%(ids)s)
 order by u.id collate "C";
 
+-- name: failed_units
+select id from v3d.unit where fid = any(%(fids)s) and status = 'failed';
+
 -- name: units_in_reach
 select fid, version is null, coalesce(version <> built_version, false), ground, st_x(centre), st_y(centre)
 from v3d.unit

@@ -219,3 +219,12 @@ def test_users_text_stays_text(cli, sql, tmp_path):
     assert sql("select id, attributes from city.building") == [(name, {"100% note": text})]
     assert "'=cmd" in cli("query", "--format", "csv").stdout
     assert name in cli("query", "--where", "\"100% note\" like '=c%'").stdout
+
+
+def test_new_ground_is_not_blamed_for_a_unit_that_had_failed_before(cli, sql, tmp_path):
+    roofs = write(tmp_path / "roofs.csv", bowtie("twisted")[:4], box("good", 20, ground=None))
+    cli("add", write_ground(tmp_path / "ground.csv", (0, 0, 0)), roofs, status=3)
+    assert "1 unit: 1 ok" in cli("add", write_ground(tmp_path / "ground.csv", (0, 0, 1))).stderr
+    assert sql("select id, status from city.unit order by id") == [("good", "ok"), ("twisted", "failed")]
+    cli("add", write_ground(tmp_path / "ground.csv", (0, 0, 2)), roofs, status=3)
+    assert "unit good: failed" in cli("add", write_ground(tmp_path / "ground.csv", (0, 0, 50)), status=3).stderr
