@@ -7,11 +7,18 @@ import numpy as np
 
 from citydb.model import Floats
 from citydb.surface.adjustment import Adjusted, cell_sums
+from citydb.surface.roughness import close_groups, mixture_errors
 
 LOCAL_REDUNDANCY = 100
 """The variance of unit weight is estimated around each cell from about this much redundancy."""
 PROBES = 2
 LEAST_BIAS = 0.25
+LEAST_REDUNDANCY, LEAST_SIDE = 30, 6
+"""A patch with less, or with fewer coefficients each way, cannot tell how rough its ground is."""
+CHECK_PLACES = np.outer(np.arange(2000), 1.324717957244746 ** -np.array([1.0, 2.0])) % 1
+"""Multiples of the plastic number's inverse powers, which fill a square evenly and keep step with no lattice."""
+STEPPED = 2.0
+"""The RMSE over the typical error above which there are walls; for normal errors it is 1.5."""
 
 
 class Accuracy(NamedTuple):
@@ -25,7 +32,7 @@ class Accuracy(NamedTuple):
     realism: float
     """The share of the adjustment's variances that is real error where points are dense."""
     unresolved: float
-    """The share of the residuals' variance that is relief too fine for the wavelets, and so error of the surface."""
+    """The variance of relief that is too fine for the wavelets or the points, over that of unit weight."""
 
 
 def accuracy_of(adjusted: Adjusted, sigma: float) -> Accuracy:
@@ -43,9 +50,10 @@ def accuracy_of(adjusted: Adjusted, sigma: float) -> Accuracy:
     lacking_near = 2 * np.exp(-near / 5)
     local = (near_squares + lacking_near * variance) / (near + lacking_near) if not lacking else 0 * near + variance
     realism = 1.0 if adjusted.has_steps else _realism(adjusted, float(leverages.sum()), variance)
-    return Accuracy(
-        redundancies, variance, local, realism, _unresolved(adjusted, float(leverages.mean()) if count else 0)
-    )
+    unresolved = _unresolved(adjusted, float(leverages.mean()) if count else 0)
+    if total >= LEAST_REDUNDANCY and min(basis.shape) >= LEAST_SIDE and not _has_walls(adjusted):
+        unresolved = max(unresolved, _unforeseen(adjusted, total, variance, realism))
+    return Accuracy(redundancies, variance, local, realism, unresolved)
 
 
 def variances(adjusted: Adjusted, accuracy: Accuracy, xs: Floats, ys: Floats) -> Floats:
@@ -53,10 +61,34 @@ def variances(adjusted: Adjusted, accuracy: Accuracy, xs: Floats, ys: Floats) ->
     basis = adjusted.basis
     cofactors = adjusted.solution.cofactors(basis.lattice(xs, ys)).reshape(len(ys), len(xs))
     rows, columns = np.minimum(ys.astype(int), basis.rows - 1), np.minimum(xs.astype(int), basis.columns - 1)
-    # Where a height is known worse than a single point is, the bridging decides it, and all of its variance is real.
-    share = accuracy.realism + (1 - accuracy.realism) * cofactors**2 / (1 + cofactors**2)
-    found: Floats = accuracy.local_variances[np.ix_(rows, columns)] * (cofactors * share + accuracy.unresolved)
+    local = accuracy.local_variances[np.ix_(rows, columns)]
+    found: Floats = local * (_real(cofactors, accuracy.realism) + accuracy.unresolved)
     return found
+
+
+def typical_error(errors: Floats) -> float:
+    """The square of the mean root of their sizes, which is near their median."""
+    return float(np.sqrt(np.abs(errors)).mean() ** 2)
+
+
+def _has_walls(adjusted: Adjusted) -> bool:
+    """Crags count as steps too, but are part of rough ground."""
+    residuals = adjusted.solution.residuals[: len(adjusted.blunders)][~adjusted.blunders]
+    return adjusted.has_steps and math.sqrt((residuals**2).mean()) > STEPPED * typical_error(residuals)
+
+
+def _real(cofactors: Floats, realism: float) -> Floats:
+    """Where a height is known worse than a single point is, the bridging decides, and all its variance is real."""
+    return cofactors * (realism + (1 - realism) * cofactors**2 / (1 + cofactors**2))
+
+
+def _unforeseen(adjusted: Adjusted, redundancy: float, variance: float, realism: float) -> float:
+    """What the errors on such ground have beyond the cofactors. Gaps count little: their cofactors outweigh it."""
+    cells = adjusted.cells[: len(adjusted.blunders)]
+    places = cells.min(axis=0) + CHECK_PLACES * np.ptp(cells, axis=0)
+    foreseen = _real(adjusted.solution.cofactors(adjusted.basis.design(places)), realism)
+    errors = mixture_errors(adjusted, redundancy, places) / variance
+    return float(np.average(errors - foreseen, weights=(foreseen + np.median(foreseen)) ** -2))
 
 
 def _unresolved(adjusted: Adjusted, leverage: float) -> float:
@@ -65,9 +97,7 @@ def _unresolved(adjusted: Adjusted, leverage: float) -> float:
     residuals = adjusted.solution.residuals[kept] * np.sqrt(adjusted.weights[kept])
     if not residuals.any():
         return 0.0
-    parts = max(2, round(math.sqrt(1.5 * len(kept) / np.count_nonzero(np.bincount(adjusted.design.first[kept])))))
-    column, row = (adjusted.cells[kept] * parts).clip(0).astype(np.int64).T
-    numbers = row * (column.max() + 1) + column
+    numbers, parts = close_groups(adjusted, kept)
     counts, sums = np.bincount(numbers), np.bincount(numbers, residuals)
     pairs, total = float(counts @ (counts - 1)) + 1, float(residuals @ residuals)
     # The fit itself makes close residuals differ, by about their leverage.

@@ -15,6 +15,7 @@ from scipy.spatial import cKDTree
 
 from citydb.errors import InputError, LimitError
 from citydb.model import Floats
+from citydb.surface.accuracy import STEPPED, typical_error
 from citydb.surface.blunders import find_blunders
 from citydb.surface.model import Bridging, Settings
 from citydb.surface.normals import Basis, on_one_thread
@@ -35,8 +36,6 @@ CLEARLY = 2.0
 """Standard errors by which a costlier candidate must be better."""
 HOPEFUL = 1.03
 """A first try that is worse than the best by more than this factor is not followed up."""
-STEPPED = 2.0
-"""The RMSE over the typical error above which there are walls; for normal errors it is 1.5."""
 EXACT_M = 0.0005
 """Errors below this are as good as none."""
 
@@ -77,7 +76,6 @@ class Trial(NamedTuple):
     bridging: Bridging
     rmse: float
     typical_error: float
-    """The square of the mean root of the errors, which is near their median."""
 
     @property
     def score(self) -> float:
@@ -241,7 +239,7 @@ class _Search:
             trial = Trial(name, step, bridging, 0, 0)
             errors = np.concatenate([_left_out_errors(self.settings(trial), plot) for plot in self._plots])
             self._errors[name, step, bridging] = errors
-            rmse, typical = float(np.sqrt((errors**2).mean())), float(np.sqrt(np.abs(errors)).mean() ** 2)
+            rmse, typical = float(np.sqrt((errors**2).mean())), typical_error(errors)
             self.trials[name, step, bridging] = trial._replace(rmse=rmse, typical_error=typical)
         return self.trials[name, step, bridging]
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import shapely
+from scipy import ndimage
 
 X, Y = 85_000.0, 447_000.0
 
@@ -15,6 +16,16 @@ def hills(xy):
 
 def slope(xy):
     return 10 + 0.1 * xy[:, 0] - 0.04 * xy[:, 1]
+
+
+def fractal(hurst, seed=0):
+    """Ground of 128 by 128 m that is rough down to a quarter of a metre, and rises or falls 0.1 m in 1 m."""
+    frequencies = np.hypot(np.fft.fftfreq(512)[:, None], np.fft.rfftfreq(512))
+    frequencies[0, 0] = np.inf
+    white = np.fft.rfft2(np.random.default_rng(seed).normal(size=(512, 512)))
+    grid = np.fft.irfft2(white * frequencies ** -(hurst + 1))
+    grid *= 0.1 / np.std(grid[4:] - grid[:-4])
+    return lambda xy: 50 + ndimage.map_coordinates(grid, 4 * xy[:, :2].T, order=1)
 
 
 def scatter(count, low, high, seed=0):

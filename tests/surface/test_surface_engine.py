@@ -17,7 +17,7 @@ from citydb.surface.in_memory import fit
 from citydb.surface.model import Bridging, Guide, Settings
 from citydb.surface.wavelets import NAMES, STEPS, wavelet, wavelet_name
 from citydb.surface.window import covariance_of
-from tests.surface.grounds import hills, measured, scatter, slope
+from tests.surface.grounds import fractal, hills, measured, scatter, slope
 
 
 def small(name="linear", step=1.0, smoothing=0.1, stiffness=0.0, **more):
@@ -111,6 +111,25 @@ def test_errors_lie_within_their_standard_deviations(wishes):
     assert np.sqrt(np.mean(errors**2)) < 0.03
     [quality] = [window.quality for window in surface.windows.values() if window.key == (0, 0)]
     assert (quality.variance_factor, quality.rmse, quality.blunders) == (approx(1, abs=0.06), approx(0.1, rel=0.1), 0)
+
+
+@pytest.mark.parametrize(
+    ("places", "step"),
+    [(scatter(10_000, 0, 100), 1), (scatter(1500, 0, 100), 2), (np.indices((100, 100)).reshape(2, -1).T + 0.5, 1)],
+    ids=["dense", "sparse", "a raster"],
+)
+def test_errors_lie_within_their_standard_deviations_on_ground_that_is_rough_at_every_scale(places, step):
+    ground, checks = fractal(0.5), scatter(5000, 3, 97, seed=2)
+    heights, sigmas = fit(measured(ground, places, 0.05), Wishes("linear", (step, step))).at(checks).T
+    assert 0.93 <= np.mean(np.abs(heights - ground(checks)) < 1.96 * sigmas) <= 0.97
+
+
+def test_the_longest_wavelet_fits_as_the_short_ones_do():
+    surface = fit(measured(hills, scatter(400, 8, 56), 0.05), small("db10", 8, 0.01, 16, spacing=2.4, sigma=0.05))
+    places = scatter(500, 10, 54, seed=2)
+    heights, sigmas = surface.at(places).T
+    assert np.sqrt(np.mean((heights - hills(places)) ** 2)) == approx(np.sqrt(np.mean(sigmas**2)), rel=0.4)
+    assert np.sqrt(np.mean((heights - hills(places)) ** 2)) < 0.05 / 2
 
 
 def test_the_covariance_is_that_of_the_normal_equations():
