@@ -63,6 +63,11 @@ class Raster:
     notes: tuple[str, ...] = ()
 
     @property
+    def crs(self) -> str | None:
+        """`system` by its code, if it has one. The search for that can take half a second."""
+        return self.system and any_frame(self.system).crs
+
+    @property
     def cell(self) -> float:
         """The side of a square with the area of one cell."""
         a, b, _, d, e, _ = self.transform
@@ -151,8 +156,8 @@ class Mosaic:
 
     @property
     def crs(self) -> str | None:
-        """The same by its code, if it has one. The search for that can take half a second."""
-        return self.system and any_frame(self.system).crs
+        """As `Raster.crs`."""
+        return next((raster.crs for raster in self.rasters if raster.system), None)
 
     @property
     def cell(self) -> float:
