@@ -61,6 +61,13 @@ class Bench:
             return float(cursor.fetchall()[0][0]) if cursor.description else 0.0
 
     def run(self, command: Sequence[str | Path], **environment: str) -> Cost:
+        cost, status, said = self.attempt(command, **environment)
+        if status:
+            sys.exit(f"{' '.join(map(str, command))} failed:\n{said[-2000:]}")
+        return cost
+
+    def attempt(self, command: Sequence[str | Path], **environment: str) -> tuple[Cost, int, str]:
+        """A command that may fail: what it took, its exit status, and what it said."""
         server, client, start = self._server_s(), sum(os.times()[2:4]), time.perf_counter()
         shared = resident = 0.0
         with tempfile.TemporaryFile() as log:
@@ -71,10 +78,10 @@ class Bench:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(SAMPLE_S)
             wall = time.perf_counter() - start
-            if process.returncode:
-                log.seek(0)
-                sys.exit(f"{' '.join(map(str, command))} failed:\n{log.read().decode()[-2000:]}")
-        return Cost(wall, sum(os.times()[2:4]) - client, self._server_s() - server, shared, resident)
+            log.seek(0)
+            said = log.read().decode(errors="replace")
+        cost = Cost(wall, sum(os.times()[2:4]) - client, self._server_s() - server, shared, resident)
+        return cost, process.returncode, said
 
     def _server_s(self) -> float:
         ticks = 0

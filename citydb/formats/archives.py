@@ -18,6 +18,7 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 from citydb.errors import InputError, LimitError
+from citydb.formats import zips
 from citydb.formats.models import MODEL_SUFFIXES
 
 MAX_EXPANSION = 200
@@ -26,9 +27,9 @@ FREE_EXPANSION_BYTES = 16 << 20
 MAX_ARCHIVE_DEPTH = 2
 MAX_ARCHIVE_MEMBERS = 1_000_000
 MAX_IMAGE_BYTES = 128 << 20
+GZIP_MAGIC = b"\x1f\x8b"
 
-_ZIP, _GZIP = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b"
-_DAMAGED = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile, NotImplementedError)
+_DAMAGED = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile, NotImplementedError, UnicodeDecodeError)
 
 
 class OutsideError(InputError):
@@ -62,11 +63,12 @@ class ModelFile:
                     packed_size = self.path.stat().st_size
                 else:
                     archive = _archive(self.path)
-                    if archive.getinfo(self.member).flag_bits & 1:
+                    member = archive.getinfo(self.member)
+                    if member.flag_bits & 1:
                         raise InputError(f"{self.name} is protected by a password: unpack it first")
-                    file = stack.enter_context(archive.open(self.member))
-                    packed_size = archive.getinfo(self.member).compress_size
-                if file.peek(2).startswith(_GZIP):
+                    file = stack.enter_context(zips.open_member(archive, member))
+                    packed_size = min(member.compress_size, self.path.stat().st_size)
+                if file.peek(2).startswith(GZIP_MAGIC):
                     file = stack.enter_context(gzip.GzipFile(fileobj=file))
             yield io.BufferedReader(_Guarded(file, self.name, packed_size))
 
@@ -81,8 +83,6 @@ class ModelFile:
             except (OSError, RuntimeError, ValueError, *_DAMAGED):
                 continue
             if data is not None:
-                if len(data) > MAX_IMAGE_BYTES:
-                    raise LimitError(f"its image {name} is larger than {MAX_IMAGE_BYTES >> 20} MB")
                 return data
         return None
 
@@ -96,7 +96,7 @@ class ModelFile:
         if not path.is_file():
             return None
         with path.open("rb") as file:
-            return file.read(min(path.stat().st_size, MAX_IMAGE_BYTES) + 1)
+            return file.read(_image_size(relative, path.stat().st_size))
 
     def _read_from_archive(self, relative: str) -> bytes | None:
         archive = _archive(self.path)
@@ -104,8 +104,15 @@ class ModelFile:
         member = wanted if wanted in archive.NameToInfo else _members_by_plain_name(archive).get(wanted.lower())
         if member is None:
             return None
-        with archive.open(member) as file:
-            return file.read(min(archive.getinfo(member).file_size, MAX_IMAGE_BYTES) + 1)
+        size = _image_size(relative, archive.getinfo(member).file_size)
+        with zips.open_member(archive, archive.getinfo(member)) as file:
+            return file.read(size)
+
+
+def _image_size(name: str, size: int) -> int:
+    if size > MAX_IMAGE_BYTES:
+        raise LimitError(f"its image {name} is larger than {MAX_IMAGE_BYTES >> 20} MB")
+    return size
 
 
 class _Guarded(io.RawIOBase):
@@ -165,13 +172,11 @@ def _in_file(path: Path, name: str, scratch: Path, named: bool, depth: int) -> I
             with path.open("rb") as file:
                 path = _copy(file, scratch)
         with path.open("rb") as file:
-            is_zip = file.read(4).startswith(_ZIP)
-        members = _archive(path).namelist() if is_zip else []
+            is_zip = file.read(4).startswith(zips.MAGIC)
+        members = _candidates(path, name) if is_zip else []
     if not is_zip:
         yield ModelFile(name, path, None, _new_folder(scratch), named)
-    if len(members) > MAX_ARCHIVE_MEMBERS:
-        raise LimitError(f"{name} has more than {MAX_ARCHIVE_MEMBERS:,} members")
-    for member in sorted(set(filter(_is_candidate, members))):
+    for member in members:
         model = ModelFile(f"{name}:{member}", path, member, _new_folder(scratch), False)
         if not member.lower().endswith(".zip"):
             yield model
@@ -181,6 +186,14 @@ def _in_file(path: Path, name: str, scratch: Path, named: bool, depth: int) -> I
             with model.open() as inner:
                 copy = _copy(inner, scratch)
             yield from _in_file(copy, model.name, scratch, False, depth + 1)
+
+
+def _candidates(path: Path, name: str) -> list[str]:
+    """The members to try, in order. Each may unpack to 16 MB from nearly nothing, so all are also held to the limit."""
+    zips.check_members(path, name, MAX_ARCHIVE_MEMBERS)
+    sizes = {each.filename: each.file_size for each in _archive(path).infolist() if _is_candidate(each.filename)}
+    check_expansion(name, path.stat().st_size, sum(sizes.values()))
+    return sorted(sizes)
 
 
 def _new_folder(scratch: Path) -> Path:
@@ -199,7 +212,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def _is_candidate(name: str) -> bool:
-    return not _is_hidden(name) and name.lower().removesuffix(".gz").endswith((*MODEL_SUFFIXES, ".zip"))
+    return name.lower().removesuffix(".gz").endswith((*MODEL_SUFFIXES, ".zip")) and not _is_hidden(name)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from pydantic import AwareDatetime, BaseModel, Field, StringConstraints, Validat
 
 from citydb.errors import InputError, LimitError, OutputError
 from citydb.formats.output import replacing
+from citydb.formats.zips import check_members
 
 MANIFEST = "citydb-backup.json"
 LARGEST_MANIFEST = 4 << 20
@@ -136,6 +137,7 @@ def reading_backup(path: Path) -> Iterator[BackupReader]:
                 raise InputError(f"{path} was made by pg_dump, and is for pg_restore")
             if not start.startswith(b"PK"):
                 raise InputError(f"{path} is not a backup that citydb db backup made")
+        check_members(path, str(path))
         archive = zipfile.ZipFile(path)
     with archive:
         yield BackupReader(path, archive)

@@ -9,7 +9,7 @@ import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ from citydb.formats.columns import point_code
 from citydb.formats.drawn_units import DrawnUnits
 from citydb.formats.grouping import SurveyDraft
 from citydb.formats.layers import choose_layers
-from citydb.formats.polylines import Polylines
+from citydb.formats.polylines import Polylines, check_segments
 from citydb.formats.text import marked_encoding
 from citydb.model import Floats
 from citydb.survey import BOUNDARY, GROUND, INTERIOR, Survey
@@ -68,7 +68,8 @@ def read_dxf(path: Path, layers: Sequence[str] = (), *, name: str | None = None)
         raise LimitError(f"{name} is larger than {MAX_DXF_BYTES >> 20} MB; split it")
     try:
         drawing = _open(path)
-        entities = list(_entities(drawing, name))
+        _check_blocks(drawing, name)
+        entities = list(_entities(drawing))
     except _DAMAGE as error:
         raise InputError(f"{name} is not a readable DXF drawing: {shown(str(error))}") from None
     chosen = set(choose_layers(dict.fromkeys(layer for _, layer, _ in entities), layers, name))
@@ -146,26 +147,55 @@ def _open(path: Path) -> Drawing:
         return recover.read(BytesIO(data))[0]
 
 
-def _entities(drawing: Drawing, name: str) -> Iterator[tuple[int, str, Any]]:
-    """Each entity with its number and layer, with block references replaced by what they draw."""
-    budget = MAX_BLOCK_ENTITIES
+def _check_blocks(drawing: Drawing, name: str) -> None:
+    """Refuse block references that draw too much, by counting, as drawing a million entities takes a minute."""
+    too_much = LimitError(f"{name}: its blocks nest over {MAX_NESTING} deep or draw too much; explode them")
 
-    def drawn(entity: Any, outer: str, depth: int) -> Iterator[tuple[str, Any]]:
-        nonlocal budget
+    @cache
+    def in_block(block: str, depth: int) -> tuple[int, int]:
+        if depth > MAX_NESTING:
+            raise too_much
+        own = drawing.blocks[block]
+        entities, segments = drawn_by(own, depth)
+        polylines = (each for each in own if each.dxftype() in ("POLYLINE", "LWPOLYLINE") and not _is_mesh(each))
+        return entities + len(own) + 1, segments + sum(map(_segments, polylines))
+
+    def drawn_by(layout: Any, depth: int) -> tuple[int, int]:
+        entities = segments = 0
+        for reference in filter(_is_reference, layout):
+            copies, each = max(reference.mcount, 1), in_block(reference.dxf.name, depth + 1)
+            entities, segments = entities + copies * each[0], segments + copies * each[1]
+        return entities, segments
+
+    entities, segments = drawn_by(drawing.modelspace(), 0)
+    if entities > MAX_BLOCK_ENTITIES:
+        raise too_much
+    check_segments(segments, name)
+
+
+def _segments(polyline: Any) -> int:
+    return max(len(polyline) - 1, 0)
+
+
+def _is_reference(entity: Any) -> bool:
+    return entity.dxftype() == "INSERT" and entity.block() is not None
+
+
+def _entities(drawing: Drawing) -> Iterator[tuple[int, str, Any]]:
+    """Each entity with its number and layer, with block references replaced by what they draw."""
+
+    def drawn(entity: Any, outer: str) -> Iterator[tuple[str, Any]]:
         layer = entity.dxf.layer if entity.dxf.is_supported("layer") else "0"
         layer = outer if layer == "0" else layer
-        if entity.dxftype() != "INSERT" or entity.block() is None:
+        if not _is_reference(entity):
             yield layer, entity
             return
-        budget -= (len(entity.block()) + 1) * max(entity.mcount, 1)
-        if depth == MAX_NESTING or budget < 0:
-            raise LimitError(f"{name}: its blocks nest over {MAX_NESTING} deep or draw too much; explode them")
         for copy in entity.multi_insert() if entity.mcount > 1 else [entity]:
             for inner in copy.virtual_entities():
-                yield from drawn(inner, layer, depth + 1)
+                yield from drawn(inner, layer)
 
     for number, entity in enumerate(drawing.modelspace(), 1):
-        for layer, each in drawn(entity, "0", 0):
+        for layer, each in drawn(entity, "0"):
             yield number, _layer_name(layer), each
 
 

@@ -7,8 +7,9 @@ for the whole file. Features are decoded one at a time, so that memory stays nea
 import json
 import math
 import re
+from array import array
 from collections.abc import Iterator
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ import shapely.geometry
 
 from citydb.errors import InputError, LimitError
 from citydb.formats.cells import shown
-from citydb.formats.layers import MAX_FEATURES, MAX_VALUES, VectorLayer
-from citydb.formats.tables import MAX_COLUMNS
+from citydb.formats.counting import count_marks
+from citydb.formats.layers import VectorLayer, check_layer_size
 from citydb.formats.text import TextFile
 
 MAX_DEPTH = 32
@@ -33,26 +34,26 @@ _GEOMETRIES = ("Point", "MultiPoint", "LineString", "MultiLineString", "Polygon"
 
 def read_geojson(file: TextFile) -> VectorLayer:
     """The features of a collection, a sequence or an array, or a lone feature or geometry."""
+    # Either word may also stand among the properties, but hardly both.
+    expected = min(_count(file.path, b'"Feature"', b'"geometry"'))
+    check_layer_size(expected, 0, file.name)
     scanner = _Scanner(file.read())
     geometries: list[Any] = []
-    fields: dict[str, list[Any]] = {}
+    fields: dict[str, _Column] = {}
     faults = []
     try:
         for number, feature in enumerate(scanner.features(), 1):
-            if number > MAX_FEATURES or len(fields) > MAX_COLUMNS or number * len(fields) > MAX_VALUES:
-                raise LimitError(
-                    f"{file.name} is past the limit of {MAX_FEATURES:,} features, {MAX_COLUMNS:,} properties "
-                    f"or {MAX_VALUES:,} values"
-                )
             geometries.append(None)
             try:
                 for key, value in _properties(feature).items():
-                    column = fields.setdefault(key, [])
-                    column += [None] * (number - 1 - len(column))
-                    column.append(value)
+                    if key not in fields:
+                        check_layer_size(max(number, expected), len(fields) + 1, file.name)
+                        fields[key] = _Column()
+                    fields[key].add(number - 1, value)
                 geometries[-1] = _geometry(feature)
             except ValueError as error:
                 faults.append(f"{file.name} feature {number}: {error}")
+            check_layer_size(number, len(fields), file.name)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{file.name} line {error.lineno} column {error.colno} is not valid JSON: {error.msg}"
@@ -64,13 +65,43 @@ def read_geojson(file: TextFile) -> VectorLayer:
     if not geometries and scanner.members.get("type") != "FeatureCollection":
         advice = "; load it with `citydb import`" if scanner.members.get("type") == "CityJSON" else ""
         raise InputError(f"{file.name} is JSON, but not GeoJSON{advice}")
-    for column in fields.values():
-        column += [None] * (len(geometries) - len(column))
+    columns = {key: column.filled(len(geometries)) for key, column in fields.items()}
     shapes = _shapes(geometries)
     crs, notes = _crs(scanner.members.get("crs"), shapes, file.name)
     name = scanner.members.get("name")
     name = _storable(name) if isinstance(name, str) and name else PurePath(file.name).stem
-    return VectorLayer(name, crs, shapes, range(1, len(shapes) + 1), fields, tuple(faults), (*file.notes, *notes))
+    return VectorLayer(name, crs, shapes, range(1, len(shapes) + 1), columns, tuple(faults), (*file.notes, *notes))
+
+
+def count_edges(path: Path) -> int:
+    """The steps from one position to the next in a GeoJSON file, counted without reading it."""
+    between_lists, between_rings = _count(path, b"],[", b"]],[[")
+    return between_lists - between_rings
+
+
+def _count(path: Path, *marks: bytes) -> list[int]:
+    with path.open("rb") as file:
+        return count_marks(file, *marks, ignored=b" \t\r\n\0")  # with the zeros of UTF-16
+
+
+class _Column:
+    """A property's values. Its gaps are filled last, as they can take far more room than the file."""
+
+    def __init__(self) -> None:
+        self._values: list[Any] = []
+        self._positions = array("i")
+
+    def add(self, position: int, value: Any) -> None:
+        self._values.append(value)
+        self._positions.append(position)
+
+    def filled(self, count: int) -> list[Any]:
+        if len(self._values) == count:
+            return self._values
+        values = [None] * count
+        for position, value in zip(self._positions, self._values, strict=True):
+            values[position] = value
+        return values
 
 
 class _Scanner:

@@ -12,13 +12,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from citydb.errors import InputError, LimitError
-from citydb.formats.archives import check_expansion
+from citydb.formats import zips
+from citydb.formats.archives import GZIP_MAGIC, check_expansion
 from citydb.formats.text import marked_encoding
 
 MAX_FILE_BYTES = 512 << 20
 SHAPEFILE_MAGIC = b"\0\0\x27\x0a"
 
-_GZIP_MAGIC = b"\x1f\x8b"
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
     b"AC10": "a DWG drawing; save it as DXF",
@@ -52,7 +52,7 @@ def inspected(path: Path, name: str) -> Iterator[tuple[Path, Kind]]:
         if found.st_size > MAX_FILE_BYTES:
             raise _too_large(name)
         with path.open("rb") as file:
-            packed = file.peek(2).startswith(_GZIP_MAGIC)
+            packed = file.peek(2).startswith(GZIP_MAGIC)
             if stat.S_ISREG(found.st_mode) and not packed:
                 yield path, _kind(path, name)
                 return
@@ -84,7 +84,7 @@ def _kind(path: Path, name: str) -> Kind:
     ):
         if head.startswith(magic):
             return kind
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if head.startswith(zips.MAGIC):
         return _zip_kind(path, name)
     for magic, what in _REFUSED.items():
         if head.startswith(magic) and (b"\0" in head or not magic.isalnum()):
@@ -102,6 +102,7 @@ def _kind(path: Path, name: str) -> Kind:
 
 
 def _zip_kind(path: Path, name: str) -> Kind:
+    zips.check_members(path, name)
     try:
         with zipfile.ZipFile(path) as archive:
             members = set(archive.namelist())

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from citydb.errors import InputError
+from citydb.errors import InputError, LimitError
 from citydb.formats.cells import shown
+from citydb.formats.tables import MAX_COLUMNS
 
 MAX_FEATURES = 5_000_000
 MAX_VALUES = 100_000_000
@@ -29,6 +30,16 @@ class VectorLayer:
     """By field, a JSON value for each feature."""
     faults: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+
+def check_layer_size(features: int, fields: int, place: str) -> None:
+    """Refuse a layer of this size, if that is past a limit."""
+    if features > MAX_FEATURES:
+        raise LimitError(f"{place} has more than {MAX_FEATURES:,} features; split it")
+    if fields > MAX_COLUMNS:
+        raise LimitError(f"{place} has more than {MAX_COLUMNS:,} properties")
+    if features * fields > MAX_VALUES:
+        raise LimitError(f"{place} has more than {MAX_VALUES:,} values, its features times its properties; split it")
 
 
 def choose_layers(present: Iterable[str], wanted: Sequence[str], source: str, what: str = "layer") -> list[str]:

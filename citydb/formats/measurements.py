@@ -12,7 +12,7 @@ from citydb.formats.grouping import MAX_ROWS, SurveyDraft
 from citydb.formats.kinds import Kind, inspected
 from citydb.formats.layers import VectorLayer, choose_layers
 from citydb.formats.measurement_table import NoTableError, RowJudge, read_table
-from citydb.formats.tables import HEAD_ROWS, text_table
+from citydb.formats.tables import text_table
 from citydb.formats.text import open_text
 from citydb.survey import Survey
 
@@ -42,14 +42,18 @@ def read_survey(
             from citydb.formats.dxf_lines import read_dxf
 
             return read_dxf(plain, layers, name=name)
+        from citydb.formats.geojson import count_edges
+        from citydb.formats.polylines import check_segments
         from citydb.formats.vectors import read_layers
 
+        if kind is Kind.JSON:
+            check_segments(count_edges(plain), name)
         return _read_vectors(read_layers(plain, name=name, layers=layers, encoding=encoding), name, choice)
 
 
 def _read_text(path: Path, name: str, choice: ColumnChoice, encoding: str | None) -> Survey:
     text = open_text(path, name, encoding)
-    if text.count_lines() > MAX_ROWS + HEAD_ROWS:
+    if text.count_lines() > MAX_ROWS + 1:  # with the header
         raise LimitError(f"{name} has more than {MAX_ROWS:,} rows; split it")
     draft = SurveyDraft(name)
     draft.notes.add(*text.notes)

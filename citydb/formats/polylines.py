@@ -11,6 +11,12 @@ from citydb.formats.grouping import MAX_ROWS, SurveyDraft
 from citydb.model import Floats
 
 
+def check_segments(count: int, source: str) -> None:
+    """Refuse a file with this many, if that is past the limit."""
+    if count > MAX_ROWS:
+        raise LimitError(f"{source} has more than {MAX_ROWS:,} line segments; split it")
+
+
 @dataclass(slots=True)
 class Polylines:
     """Puts the segments of one file's polylines into a draft, and refuses those without heights."""
@@ -59,8 +65,7 @@ class Polylines:
 
     def _keep(self, vertices: Floats, number: int, layer: str) -> None:
         self.segments += len(vertices) - 1
-        if self.segments > MAX_ROWS:
-            raise LimitError(f"{self.draft.source} has more than {MAX_ROWS:,} line segments; split it")
+        check_segments(self.segments, self.draft.source)
         corners = vertices.tolist()
         for k in range(len(corners) - 1):
             if corners[k] != corners[k + 1]:

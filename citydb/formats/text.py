@@ -41,7 +41,7 @@ class TextFile:
             number = 0
             while line := file.readline(MAX_LINE_CHARACTERS + 1):
                 number += 1
-                if len(line) > MAX_LINE_CHARACTERS:
+                if len(line) > MAX_LINE_CHARACTERS and not line.endswith("\n"):
                     raise LimitError(f"{self.name} line {number} is longer than {MAX_LINE_CHARACTERS:,} characters")
                 # Joined files have a byte-order mark in the middle; old programs end with Ctrl-Z and pad with zeros.
                 yield line.strip("\n\ufeff\x1a").replace("\0", " ")

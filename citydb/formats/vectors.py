@@ -28,8 +28,9 @@ from citydb.formats.cells import Notation, shown
 from citydb.formats.columns import is_identifier
 from citydb.formats.geojson import read_geojson
 from citydb.formats.kinds import MAX_FILE_BYTES, SHAPEFILE_MAGIC, Kind, inspected
-from citydb.formats.layers import MAX_FEATURES, VectorLayer, choose_layers
+from citydb.formats.layers import MAX_FEATURES, VectorLayer, check_layer_size, choose_layers
 from citydb.formats.text import check_encoding, open_text
+from citydb.formats.zips import open_member
 
 __all__ = ["VECTOR_KINDS", "VectorLayer", "read_layers"]
 
@@ -70,10 +71,8 @@ def read_layers(
         if kind not in VECTOR_KINDS:
             raise InputError(f"{name} is not GeoJSON, a GeoPackage, a Shapefile or GML")
         with tempfile.TemporaryDirectory(prefix="citydb-") as scratch:
-            prepare = {Kind.GEOPACKAGE: _geopackage, Kind.SHAPEFILE: _shapefile, Kind.ZIP: _zipped, Kind.XML: _gml}[
-                kind
-            ]
-            copies = list(prepare(path, name, Path(scratch)))
+            copiers = {Kind.GEOPACKAGE: _geopackage, Kind.SHAPEFILE: _shapefile, Kind.ZIP: _zipped, Kind.XML: _gml}
+            copies = list(copiers[kind](path, name, Path(scratch)))
             shapefile_encoding = check_encoding(encoding) if encoding and copies[0].name else None
             return _read_copies(copies, name, layers, shapefile_encoding)
 
@@ -126,7 +125,7 @@ def _zipped(path: Path, name: str, scratch: Path) -> Iterator[_Copy]:
             for place, member in members.items():
                 if (number := numbers.get(place.with_suffix(""))) is not None:
                     with (
-                        archive.open(member) as packed,
+                        open_member(archive, member) as packed,
                         (scratch / f"{number}{place.suffix.lower()}").open("wb") as out,
                     ):
                         shutil.copyfileobj(packed, out)
@@ -223,6 +222,9 @@ def _read_layer(file: _Copy, own: str, title: str, name: str, encoding: str | No
     if file.tables is not None and own not in file.tables:
         note = f"{name}: layer {shown(title)} is a view, and is passed over; export it as a table"
         return VectorLayer(title, None, np.empty(0, dtype=object), (), {}, notes=(note,))
+    place = f"{name}: layer {shown(title)}"
+    info = pyogrio.read_info(file.path, layer=own, encoding=encoding, force_feature_count=True, **file.options)
+    check_layer_size(info["features"], len(info["fields"]), place)
     meta, fids, wkb, values = pyogrio.raw.read(
         file.path,
         layer=own,
@@ -232,8 +234,7 @@ def _read_layer(file: _Copy, own: str, title: str, name: str, encoding: str | No
         datetime_as_string=True,
         **file.options,
     )
-    if len(fids) > MAX_FEATURES:
-        raise LimitError(f"{name}: layer {shown(title)} has more than {MAX_FEATURES:,} features")
+    check_layer_size(len(fids), len(values), place)  # the number that a file states may be wrong
     geometries = shapely.from_wkb(wkb, on_invalid="fix")
     numbers = fids.tolist() if file.tables is not None else range(1, len(fids) + 1)
     fields = {

@@ -15,6 +15,7 @@ import openpyxl
 from citydb.errors import CityDBError, InputError, LimitError
 from citydb.formats.archives import check_expansion
 from citydb.formats.cells import Cell
+from citydb.formats.counting import count_marks
 from citydb.formats.tables import MAX_COLUMNS, Row, Table
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -28,16 +29,29 @@ def open_workbook(path: Path, name: str) -> Iterator[dict[str, tuple[Table, bool
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it passes over
         with _explained(name):
-            unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
-            if unpacked > MAX_UNPACKED_BYTES:
-                raise LimitError(f"{name} unpacks to more than {MAX_UNPACKED_BYTES >> 20:,} MB")
-            check_expansion(name, path.stat().st_size, unpacked, "save it as CSV")
+            _check_size(zipfile.ZipFile(file), path.stat().st_size, name)
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
         places = [f"{name} sheet {sheet.title!r}" if len(sheets) > 1 else name for sheet in sheets]
         yield {
             sheet.title: (Table(place, partial(_rows, sheet, place), "row"), sheet.sheet_state == "visible")
             for sheet, place in zip(sheets, places, strict=True)
         }
+
+
+def _check_size(archive: zipfile.ZipFile, packed: int, name: str) -> None:
+    members = archive.infolist()
+    unpacked = sum(member.file_size for member in members)
+    if unpacked > MAX_UNPACKED_BYTES:
+        raise LimitError(f"{name} unpacks to more than {MAX_UNPACKED_BYTES >> 20:,} MB")
+    check_expansion(name, packed, unpacked, "save it as CSV")
+    for member in members:
+        # The format allows no other, and `zipfile` would unpack them whole, whatever size they claim.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise zipfile.BadZipFile("it is packed by another method than deflate")
+        if member.filename.startswith("xl/worksheets/") and member.file_size > MAX_SHEET_ROWS:
+            with archive.open(member) as sheet:
+                if count_marks(sheet, b"</row>")[0] > MAX_SHEET_ROWS:
+                    raise LimitError(f"{name} has a sheet of more than {MAX_SHEET_ROWS:,} rows")
 
 
 def _rows(sheet: Any, place: str) -> Iterator[Row]:

@@ -25,6 +25,8 @@ from citydb.store.rows import Encoded
 
 MAX_NAME_BYTES = 1000
 """Of an id or a type; PostgreSQL cannot index text much longer."""
+MAX_NESTING = 250
+"""Of lists and objects in one value. With what an export puts around it, that is as deep as orjson writes."""
 
 _NO_FIGURES = NULL * 4
 
@@ -128,14 +130,30 @@ def jsonb_field(members: Json) -> bytes:
         raise _unfit(error) from None
     if b"\\u0000" in text and b"\\u0000" in text.replace(b"\\\\", b""):
         raise InputError("its attributes hold a NUL character, which PostgreSQL cannot store")
+    if len(text) > 2 * MAX_NESTING and text.count(b"[") + text.count(b"{") > MAX_NESTING:
+        _check_nesting(members)
     return field_of(b"\1" + text)
+
+
+def _check_nesting(members: Json) -> None:
+    values = list(members.values())
+    for _ in range(MAX_NESTING + 1):
+        holders = [value for value in values if isinstance(value, dict | list | tuple)]
+        if not holders:
+            return
+        values = [value for each in holders for value in (each.values() if isinstance(each, dict) else each)]
+    raise _too_deep()
+
+
+def _too_deep() -> LimitError:
+    return LimitError(f"its values are nested too deeply: the limit is {MAX_NESTING}")
 
 
 def _unfit(error: Exception) -> InputError:
     if "surrogate" in str(error):
         return InputError("its text is not UTF-8; save the file in that encoding")
     if "ecursion" in str(error):
-        return LimitError("its values are nested too deeply")
+        return _too_deep()
     return InputError(f"it holds a value that cannot be stored: {error}")
 
 

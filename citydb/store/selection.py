@@ -11,7 +11,7 @@ import psycopg
 from psycopg import sql
 from psycopg.types.json import Jsonb
 
-from citydb.errors import InputError, LimitError
+from citydb.errors import InputError, LimitError, QueryTimeoutError
 from citydb.model import Box
 from citydb.store.database import Connection, scalar
 from citydb.store.queries import query
@@ -117,6 +117,9 @@ def _select_where(
         try:
             with connection.transaction(force_rollback=True):
                 fids = _select(connection, conditions, values, list(columns.values()))
+        except psycopg.errors.QueryCanceled as error:
+            limit = f"a filter may run for {(int(before) / 1000 or WHERE_TIMEOUT_S):g} s"
+            raise QueryTimeoutError(f"the query was cancelled: {error.diag.message_primary}; {limit}") from None
         except (psycopg.ProgrammingError, psycopg.DataError, psycopg.InternalError, psycopg.NotSupportedError) as error:
             name = _unknown_name(connection, error, _statement(conditions, list(columns.values())), values)
             if name is None or name in columns:

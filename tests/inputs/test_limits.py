@@ -3,21 +3,25 @@
 import gzip
 import io
 import json
+import re
 import resource
 import signal
+import sqlite3
 import struct
 import sys
 import zipfile
 import zlib
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import ezdxf
 import numpy as np
+import pyogrio.raw
 import pytest
 import rasterio
 
 from citydb.errors import InputError
+from citydb.formats.backup_file import MANIFEST, reading_backup
 from citydb.formats.cameras import read_document
 from citydb.formats.csg_json import read_drawing
 from citydb.formats.frames import open_frame
@@ -75,10 +79,11 @@ def swollen(head):
     return lambda path: path.write_bytes(gzip.compress(head) + gzip.compress(b" " * MB) * 100)
 
 
-def zipped(name, content):
+def zipped(name, content, *others, method=zipfile.ZIP_DEFLATED):
     file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(name, content)
+    with zipfile.ZipFile(file, "w", method) as archive:
+        for each in (name, *others):
+            archive.writestr(each, content)
     return file.getvalue()
 
 
@@ -89,6 +94,57 @@ def claiming(name, size):
         data = bytearray(zipped(name, "x"))
         struct.pack_into("<I", data, data.index(b"PK\x01\x02") + 24, size)
         path.write_bytes(data)
+
+    return make
+
+
+def crowded(count):
+    """A zip archive whose directory has this many entries, although it says that it has one."""
+
+    def make(path):
+        data = zipped("a", "")
+        start, end = data.index(b"PK\x01\x02"), data.index(b"PK\x05\x06")
+        directory, record = data[start:end] * count, bytearray(data[end:])
+        struct.pack_into("<I", record, 12, len(directory))
+        path.write_bytes(data[:start] + directory + record)
+
+    return make
+
+
+def packed(*arguments, **options):
+    return lambda path: path.write_bytes(zipped(*arguments, **options))
+
+
+def small_bombs(path):
+    """Each member claims less than may come from nothing."""
+    data = bytearray(zipped("a.json", "x", *(f"{n}.json" for n in range(100))))
+    for entry in re.finditer(b"PK\x01\x02", bytes(data)):
+        struct.pack_into("<I", data, entry.start() + 24, 15 * MB)
+    path.write_bytes(data)
+
+
+def backup_of(tables, size):
+    def make(path):
+        system = {"srid": 1, "auth_name": None, "auth_srid": None, "srtext": None, "proj4text": None}
+        manifest = {"format": "0001", "made_at": "2020-01-01T00:00Z", "crs": "", "system": system, "sequences": {}}
+        claiming("tables/0", size)(path)
+        with zipfile.ZipFile(path, "a") as archive:
+            archive.writestr(
+                MANIFEST, json.dumps(manifest | {"tables": [{"name": "t", "columns": {"c": ""}}] * tables})
+            )
+
+    return make
+
+
+def geopackage(features, fields):
+    """It has one point, and states that it has this many."""
+
+    def make(path):
+        wkb = np.array([struct.pack("<BI3d", 1, 1001, 1, 2, 3)], object)
+        columns = [np.zeros(1, int)] * fields, [f"c{n}" for n in range(fields)]
+        pyogrio.raw.write(path, wkb, *columns, layer="gp", geometry_type="Point Z", crs="EPSG:28992")
+        with closing(sqlite3.connect(path)) as database, database:
+            database.execute("update gpkg_ogr_contents set feature_count = ?", [features])
 
     return make
 
@@ -122,6 +178,23 @@ def block_array(path):
     drawing.blocks.new("edge").add_line((0, 0, 5), (1, 0, 5))
     drawing.modelspace().add_blockref("edge", (0, 0, 0)).grid((30_000, 30_000), (2, 2))
     drawing.saveas(path)
+
+
+def nested_blocks(depth, copies, corners=2):
+    def make(path):
+        drawing = ezdxf.new()
+        drawing.blocks.new("b1").add_lwpolyline([(n, 0) for n in range(corners)], dxfattribs={"elevation": 5})
+        for level in range(1, depth + 1):
+            holder = drawing.blocks.new(f"b{level + 1}") if level < depth else drawing.modelspace()
+            for _ in range(copies):
+                holder.add_blockref(f"b{level}", (0, 0, 0))
+        drawing.saveas(path)
+
+    return make
+
+
+def deep_surfaces():
+    return document(building(nest("bldg:lod2MultiSurface" + "/gml:CompositeSurface/gml:surfaceMember" * 66)))
 
 
 def deep_parts(path):
@@ -165,6 +238,11 @@ def model(path):
     return read_file(path).failures
 
 
+def backup(path):
+    with reading_backup(path):
+        pass
+
+
 def trees(path):
     return read_drawing(path).faults
 
@@ -185,7 +263,7 @@ def poses(path):
 CASES = {
     "large.csv": (survey, sparse(b"x,y,z\n", 513 * MB), "more than 512 MB"),
     "swollen.csv.gz": (survey, swollen(b"x,y,z\n"), "200 times its size"),
-    "rows.csv": (survey, text(lambda: "x,y,z\n" + "1,2,3\n" * 10_001_000), "10,000,000 rows"),
+    "rows.csv": (survey, text(lambda: "x,y,z\n" + "1,2,3\n" * 10_000_001), "10,000,000 rows"),
     "line.csv": (survey, text(lambda: "x,y,z\n" + "1" * 20 * MB), "100,000 characters"),
     "columns.csv": (survey, text(lambda: "x,y,z\n" + "1," * 1025), "1,024 columns"),
     "titles.csv": (survey, text(lambda: "title\n" * 100 + "x,y,z\n1,2,3\n"), "no header"),
@@ -194,10 +272,36 @@ CASES = {
     "large.xlsx": (survey, claiming("xl/sharedStrings.xml", 1025 * MB), "more than 1,024 MB"),
     "swollen.xlsx": (survey, claiming("xl/sharedStrings.xml", 900 * MB), "200 times its size"),
     "large.shp.zip": (survey, claiming("a.shp", 513 * MB), "more than 512 MB"),
-    "properties.geojson": (survey, text(lambda: point(**dict.fromkeys(map(str, range(1025)), 1)) * 2), "1,024 prop"),
+    "rows.xlsx": (
+        survey,
+        lambda path: path.write_bytes(zipped("xl/worksheets/sheet1.xml", "<row></row>" * 1_048_577)),
+        "1,048,576 rows",
+    ),
+    "bzip2.xlsx": (survey, packed("xl/workbook.xml", "", method=zipfile.ZIP_BZIP2), "another method"),
+    "members.xlsx": (survey, crowded(100_001), "100,000 members"),
+    "layers.shp.zip": (survey, packed("a.shp", "", *(f"{n}.shp" for n in range(500))), "500 layers"),
+    "properties.geojson": (survey, text(lambda: point(**dict.fromkeys(map(str, range(1025)), 1))), "1,024 prop"),
+    "values.geojson": (
+        survey,
+        text(lambda: point(**dict.fromkeys(map(str, range(1000)), 1)) + point() * 100_000),
+        "100,000,000 values",
+    ),
+    "features.gpkg": (survey, geopackage(5_000_001, 0), "5,000,000 features"),
+    "properties.gpkg": (survey, geopackage(1, 1025), "1,024 properties"),
+    "values.gpkg": (survey, geopackage(1_000_001, 100), "100,000,000 values"),
     "deep.geojson": (survey, text(lambda: point(a=json.loads("[" * 40 + "]" * 40))), "more than 32 deep"),
     "large.dxf": (survey, sparse(b"0\nSECTION\n", 257 * MB), "larger than 256 MB"),
     "array.dxf": (survey, block_array, "draw too much"),
+    "deep.dxf": (survey, nested_blocks(9, 1), "nest over 8 deep"),
+    "blocks.dxf": (survey, nested_blocks(6, 10), "draw too much"),
+    "edges.dxf": (survey, nested_blocks(4, 10, 1002), "10,000,000 line segments"),
+    "members.zip": (model, crowded(1_000_001), "1,000,000 members"),
+    "swollen.zip": (model, small_bombs, "200 times its size"),
+    "members.backup": (backup, crowded(100_001), "100,000 members"),
+    "tables.backup": (backup, backup_of(1001, 1), "at most 1000"),
+    "swollen.backup": (backup, backup_of(1, 256 * MB + 1), "over 200 times"),
+    "surfaces.gml": (model, text(deep_surfaces), "more than 64 deep"),
+    "entities.gml": (model, text(lambda: document(head="<!DOCTYPE a [" + "<!ENTITY a 'b'>" * 9999 + "]>")), "DOCTYPE"),
     "swollen.json.gz": (model, swollen(b'{"type": "CityJSON",'), "200 times its size"),
     "deep.json": (model, text(lambda: '{"metadata":' + "[" * 10 * MB), "nested too deeply"),
     "parts.json": (model, deep_parts, "more than 32 deep"),
@@ -237,6 +341,19 @@ def test_input_past_a_limit_is_refused_or_fails_alone(tmp_path, name):
             said = error
     path.unlink()
     assert message in str(said)
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("line.csv", text(lambda: "x,y,z\n" + "1,2,3".ljust(100_000) + "\n")),
+        ("properties.geojson", text(lambda: point(code="GP", **dict.fromkeys(map(str, range(1023)), 1)))),
+        ("deep.dxf", nested_blocks(8, 1)),
+    ],
+)
+def test_input_at_a_limit_is_read(tmp_path, name, make):
+    make(path := tmp_path / name)
+    assert survey(path) == []
 
 
 def test_aliases_of_yaml_are_never_spelled_out(tmp_path):

@@ -15,7 +15,7 @@ from citydb.formats.citygml.appearance import Paint, Painting, read_paints
 from citydb.formats.citygml.elements import HREF, SAFE_PARSING, Element, id_of, label_of, name_of
 from citydb.formats.citygml.features import OBJECT_TYPES, FeatureReader
 from citydb.formats.citygml.gml import Scope
-from citydb.formats.citygml.scanning import top_elements
+from citydb.formats.citygml.scanning import SURFACE_DATA, WRAPPERS, top_elements
 from citydb.formats.citygml.spool import Spool
 from citydb.formats.streams import Batch, Chunk, EmptyModelError, Failure, Source
 
@@ -23,9 +23,6 @@ CHUNK_BYTES = 3 << 20
 _PLACED_SHARE = 4
 """A placed template counts with this part of its text, which is parsed only once for a chunk."""
 
-_MEMBERS = frozenset({"cityObjectMember", "featureMember", "featureMembers", "member", "reliefComponent"})
-_WRAPPERS = _MEMBERS | {"ReliefFeature", "CityModel", "FeatureCollection"}
-_SURFACE_DATA = ("surfaceDataMember", "surfaceData")
 _SYSTEM = re.compile(rb' srsName="([^"]+)"')
 
 
@@ -109,7 +106,7 @@ def _put_aside(source: Source, spool: Spool, skipped: Counter[str]) -> tuple[lis
             if name in OBJECT_TYPES and "citygml" in element.tag.lower():
                 lines.append(int(str(element.sourceline or 0)))
                 spool.add_member(etree.tostring(element, encoding="utf-8", with_tail=False))
-            elif name in ("appearanceMember", "appearance", "Appearance", *_SURFACE_DATA):
+            elif name in ("appearanceMember", "appearance", "Appearance", *SURFACE_DATA):
                 spool.add_paints(_paints(Scope([element], None, skipped, {})))
             elif name == "boundedBy":
                 crs = crs or next((each.get("srsName") for each in element), None)
@@ -119,7 +116,7 @@ def _put_aside(source: Source, spool: Spool, skipped: Counter[str]) -> tuple[lis
 
 
 def _unwrapped(element: Element, skipped: Counter[str]) -> Iterator[Element]:
-    if name_of(element) not in _WRAPPERS:
+    if name_of(element) not in WRAPPERS:
         yield element
     elif element.get(HREF) and not len(element):
         skipped[f"{label_of(element)} that is only an xlink"] += 1
@@ -130,7 +127,7 @@ def _unwrapped(element: Element, skipped: Counter[str]) -> Iterator[Element]:
 
 def _paints(scope: Scope) -> Iterator[Paint]:
     for root in scope.roots:
-        for holder in root.iter(*("{*}" + name for name in _SURFACE_DATA)):
+        for holder in root.iter(*("{*}" + name for name in SURFACE_DATA)):
             appearance = holder.getparent()
             for data in scope.values(holder):
                 yield from read_paints(data, holder if appearance is None else appearance, scope.skipped)

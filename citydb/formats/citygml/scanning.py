@@ -1,5 +1,7 @@
 """One pass through a CityGML file, holding only the member that is being read."""
 
+import re
+from collections import deque
 from collections.abc import Iterator
 from typing import IO
 
@@ -10,14 +12,24 @@ from citydb.formats.citygml.elements import SAFE_PARSING, Element, label_of, nam
 from citydb.formats.streams import EmptyModelError, Source
 
 MAX_MEMBER_BYTES = 256 << 20
-_BLOCK_BYTES = 1 << 18
-_COLLECTIONS = ("CityModel", "FeatureCollection")
+
+_COLLECTIONS = frozenset({"CityModel", "FeatureCollection"})
+_MEMBERS = frozenset({"cityObjectMember", "featureMember", "featureMembers", "member", "reliefComponent"})
+WRAPPERS = _COLLECTIONS | _MEMBERS | {"ReliefFeature"}
+"""What only holds the city objects."""
+_APPEARANCES = frozenset({"appearanceMember", "Appearance"})
+SURFACE_DATA = ("surfaceDataMember", "surfaceData")
+
+_BLOCK_BYTES, _TAG_BYTES = 1 << 18, 256
+_LONG_BYTES = 4 << 20
+"""The end of a member that is longer than this is looked for before any more of it is parsed."""
 
 
 def top_elements(source: Source) -> Iterator[Element]:
     """Each child of the model's root, once it is complete; it is emptied when the next is asked for.
 
-    A model's appearance can be as large as all its features, so each of its `surfaceDataMember`s comes by itself first.
+    One child can be as large as the file: an appearance, or the `featureMembers` of a WFS. So whatever is complete
+    within such a child comes by itself first.
     """
     try:
         with source.open() as file:
@@ -69,32 +81,50 @@ def _started(parser: etree.XMLPullParser) -> Element | None:
 
 def _children(file: IO[bytes], tag: str, name: str) -> Iterator[Element]:
     parser = etree.XMLPullParser(events=("start",), tag=tag, **SAFE_PARSING)
+    blocks, ahead = _blocks(file, _BLOCK_BYTES), deque[bytes]()
     root, held = None, 0
-    for block in _blocks(file, _BLOCK_BYTES):
+    while block := ahead.popleft() if ahead else next(blocks, b""):
         parser.feed(block)
         started = _started(parser)
         root = started if root is None else root
         held += len(block)
-        if root is not None and name_of(root) in _COLLECTIONS:
-            for element in _finished(root):
+        if root is not None:
+            finished, unfinished = _progress(root) if name_of(root) in _COLLECTIONS else ([], root)
+            for element in finished:
                 held = 0
                 yield element
                 element.clear()
                 if (parent := element.getparent()) is not None:
                     parent.remove(element)
-        if held > MAX_MEMBER_BYTES:
-            raise LimitError(f"{name}: one of its members is larger than {MAX_MEMBER_BYTES >> 20} MB")
+            if held - len(block) <= _LONG_BYTES < held and not ahead:
+                ahead += _rest_of(unfinished, block, blocks, held, name)
+        _check_size(held, name)
     root = parser.close()
     yield from root if name_of(root) in _COLLECTIONS else [root]
 
 
-def _finished(root: Element) -> list[Element]:
-    """The elements that the parser has left behind: all but the last at their level."""
-    children = list(root)
-    finished = children[:-1]
-    if children and name_of(children[-1]) == "appearanceMember":
-        for appearance in children[-1]:
-            finished += [
-                each for each in list(appearance)[:-1] if name_of(each) in ("surfaceDataMember", "surfaceData")
-            ]
-    return finished
+def _progress(root: Element) -> tuple[list[Element], Element]:
+    """The elements that the parser has left behind, which are all but the last at their level; and the one it is in."""
+    finished, holder = list[Element](), root
+    while name_of(holder) in WRAPPERS | _APPEARANCES and len(holder):
+        *before, last = holder
+        # An appearance keeps its theme.
+        finished += (each for each in before if name_of(holder) in WRAPPERS or name_of(each) in SURFACE_DATA)
+        holder = last
+    return finished, holder
+
+
+def _rest_of(member: Element, block: bytes, blocks: Iterator[bytes], held: int, name: str) -> Iterator[bytes]:
+    """The blocks up to where a long member may end. As text they take a tenth of the memory that its tree would."""
+    # It may have ended already, in which case the next one's start is as good.
+    ends = [re.compile(re.escape(each.encode()) + rb"\s*>") for each in (name_of(member), "cityObjectMember")]
+    text = block.replace(b"\0", b"")  # of UTF-16
+    while not any(end.search(text) for end in ends) and (block := next(blocks, b"")):
+        held, text = held + len(block), text[-_TAG_BYTES:] + block.replace(b"\0", b"")
+        _check_size(held, name)
+        yield block
+
+
+def _check_size(held: int, name: str) -> None:
+    if held > MAX_MEMBER_BYTES:
+        raise LimitError(f"{name}: one of its members is larger than {MAX_MEMBER_BYTES >> 20} MB")

@@ -3,7 +3,7 @@
 import codecs
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -20,6 +20,8 @@ _SPACE = re.compile(r"[ \t\r\n\x1e\ufeff]*")  # with the record separator of RFC
 _WINDOW = 8192
 _END_OF_ROWS = re.compile(r"\]\s*\]")
 _DECODER = json.JSONDecoder(strict=False)
+_STEPS = bytes.maketrans(b'"[{]}', b"\0\1\1\xff\xff")
+_NO_STEPS = bytes(set(range(256)) - set(b'"[{]}'))
 
 
 class Scanner:
@@ -60,7 +62,7 @@ class Scanner:
                 value, end = _DECODER.raw_decode(self._text, self._at)
             except json.JSONDecodeError as error:
                 cut_off = error.pos > len(self._text) - 16 or error.msg.startswith("Unterminated")
-                if cut_off and self._read_more():
+                if cut_off and self._read_more(_Nesting().ends_in):
                     continue
                 self._at = error.pos
                 ended = error.pos >= len(self._text.rstrip()) or error.msg.startswith("Unterminated")
@@ -70,7 +72,8 @@ class Scanner:
             except ValueError:
                 raise self.error("a number has too many digits") from None
             # A number may go on in the next block.
-            if end < len(self._text) - 2 or not isinstance(value, int | float) or not self._read_more():
+            may_go_on = end >= len(self._text) - 2 and isinstance(value, int | float)
+            if not may_go_on or not self._read_more(lambda text: not text[-1:].isdigit()):
                 text, self._at = self._text[self._at : end], end
                 return value, text
 
@@ -90,7 +93,7 @@ class Scanner:
     def rows(self, width: int, what: str) -> Iterator[Floats]:
         """The array of arrays of `width` numbers that comes next, in blocks of (n, width)."""
         for _ in self._entries("[", "]"):
-            while self._text.find("]", self._at) < 0 and self._read_more():
+            while self._text.find("]", self._at) < 0 and self._read_more(lambda text: "]" in text):
                 pass
             last = _END_OF_ROWS.search(self._text, self._at)
             end = last.start() + 1 if last else self._text.rfind("]") + 1
@@ -107,7 +110,7 @@ class Scanner:
 
     def rest_of_line(self) -> str:
         """The text from here to the end of the line."""
-        while (end := self._end_of_line()) < 0 and self._read_more():
+        while (end := self._end_of_line()) < 0 and self._read_more(lambda text: "\n" in text or "\r" in text):
             pass
         return self._text[self._at : end if end >= 0 else None]
 
@@ -143,17 +146,44 @@ class Scanner:
             return self.error("the file ends in the middle of its JSON; was it copied whole?")
         return self.error(f"not valid JSON: {cause[0].lower()}{cause[1:]} at {self._text[self._at : self._at + 24]!r}")
 
-    def _read_more(self) -> bool:
-        """Drop what has been read, and at least double what is left, so that a long value takes linear time."""
-        left = len(self._text) - self._at
-        if left > MAX_VALUE_CHARACTERS:
-            raise LimitError(f"{self._name} line {self.line}: one value is larger than {MAX_VALUE_CHARACTERS >> 20} MB")
-        data = self._file.read(max(BLOCK_BYTES, left))
-        if data:
+    def _read_more(self, ends_in: Callable[[str], bool] = lambda text: True) -> bool:
+        """Drop what has been read, and read a block; for a long value, blocks until it `ends_in` one.
+
+        So a long value is decoded only once, and one past the limit never: its lists would take ten times its size.
+        """
+        pieces = [self._text[self._at :]]
+        held = len(pieces[0])
+        is_long = held >= BLOCK_BYTES and not ends_in(pieces[0])
+        while len(pieces) == 1 or (is_long and not ends_in(pieces[-1])):
+            if held > MAX_VALUE_CHARACTERS:
+                largest = MAX_VALUE_CHARACTERS >> 20
+                raise LimitError(f"{self._name} line {self.line}: one value is larger than {largest} MB")
+            if not (data := self._file.read(min(BLOCK_BYTES, MAX_VALUE_CHARACTERS + 1 - held))):
+                break
+            pieces.append(self._decoder.decode(data))
+            held += len(pieces[-1])
+        if len(pieces) > 1:
             _ = self.line
-            self._text = self._text[self._at :] + self._decoder.decode(data)
-            self._at = self._counted_to = 0
-        return bool(data)
+            self._text, self._at, self._counted_to = "".join(pieces), 0, 0
+        return len(pieces) > 1
+
+
+class _Nesting:
+    """Follows the brackets and quotes of one array, object or string, piece by piece."""
+
+    def __init__(self) -> None:
+        self._depth, self._quoted, self._escape = 0, False, b""
+
+    def ends_in(self, text: str) -> bool:
+        data = (self._escape + text.encode("ascii", "replace")).replace(b"\\\\", b"").replace(b'\\"', b"")
+        self._escape = b"\\" if data.endswith(b"\\") else b""
+        steps = np.frombuffer(data.translate(_STEPS, _NO_STEPS), np.int8)
+        if not len(steps):
+            return False
+        quoted = np.logical_xor.accumulate(steps == 0) ^ self._quoted
+        depths = np.cumsum(steps * ~quoted, dtype=np.int32) + self._depth
+        self._depth, self._quoted = int(depths[-1]), bool(quoted[-1])
+        return bool(((depths <= 0) & ~quoted).any())
 
 
 def parse(text: str) -> Any:
