@@ -14,10 +14,10 @@ router = APIRouter(tags=["buildings"])
 @router.get("/buildings/{id:path}.glb", responses=answers(GLB))
 def building_as_glb(request: Request, id: str) -> Response:
     """One building or other feature as binary glTF, in metres, standing on the origin."""
-    return reply(request, feature_glb(site_of(request).database, id), GLB)
+    return reply(request, feature_glb(site_of(request).timed, id), GLB)
 
 
 @router.get("/buildings/{id:path}.city.json", responses=answers(CITYJSON))
 def building_as_cityjson(request: Request, id: str) -> Response:
     """One building or other feature as CityJSON 2.0, in the project's coordinate system."""
-    return reply(request, feature_cityjson(site_of(request).database, id), CITYJSON)
+    return reply(request, feature_cityjson(site_of(request).timed, id), CITYJSON)

@@ -16,5 +16,5 @@ router = APIRouter(tags=["measurements"])
 def job(request: Request, number: int) -> Response:
     """A job's `status`, its `pieces` and how many are `done` or `failed`, and its `counts` of units by status."""
     # Causes and notes name hosts and folders, which are not for every reader.
-    found = asdict(find_job(site_of(request).database, number))
+    found = asdict(find_job(site_of(request).timed, number))
     return json_reply(request, {name: value for name, value in found.items() if name not in ("errors", "notes")})

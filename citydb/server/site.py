@@ -25,11 +25,23 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+class _Timed(Database):
+    """The same database, with the same connections, in which every read has the time limit."""
+
+    def __init__(self, database: Database) -> None:
+        self.__dict__ = database.__dict__
+
+    def read(self, timeout: float | None = None) -> AbstractContextManager[Connection]:
+        return super().read(timeout or QUERY_TIMEOUT_S)
+
+
 class Site:
     """One database as it is served. All that it remembers is checked against the database, so processes may be many."""
 
     def __init__(self, database: Database, token: str, geoid_offset: float | None = None) -> None:
         self.database = database
+        self.timed: Database = _Timed(database)
+        """For all that a request reads on the few threads of the queries."""
         self.project = database.project
         self.token = token
         self.cesium = find_cesium()
@@ -47,7 +59,7 @@ class Site:
 
     def read(self) -> AbstractContextManager[Connection]:
         """A snapshot with the time limit on its queries."""
-        return self.database.read(QUERY_TIMEOUT_S)
+        return self.timed.read()
 
     def geodetic(self, points: Floats) -> Floats:
         """(n, 3) of the project as longitude, latitude and height, just where the tiles have them."""

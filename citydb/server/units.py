@@ -107,7 +107,7 @@ def review(request: Request) -> Response:
     """The units that have failed, then those that are in doubt or wait for ground."""
     site, given = site_of(request), parameters_of(request, ["limit", "offset"])
     limit = min(whole_number("limit", given.get("limit", str(DEFAULT_PAGE)), 1), LARGEST_PAGE)
-    units = review_queue(site.database, limit, whole_number("offset", given.get("offset", "0")))
+    units = review_queue(site.timed, limit, whole_number("offset", given.get("offset", "0")))
     with site.read() as connection:
         return json_reply(request, {"count": count_waiting(connection), "units": units})
 
@@ -115,7 +115,7 @@ def review(request: Request) -> Response:
 @router.get("/units/{id:path}", responses=answers(JSON))
 def unit(request: Request, id: str) -> Response:
     """A unit's `points` with their residuals, or its roof `lines`; its alternatives; and its history."""
-    return json_reply(request, unit_document(site_of(request).database, id))
+    return json_reply(request, unit_document(site_of(request).timed, id))
 
 
 def unit_document(database: Database, unit_id: str) -> dict[str, Any]:

@@ -149,7 +149,7 @@ def feature(request: Request, id: str) -> Response:
 @router.get("/unit")
 def unit(request: Request, id: str) -> Response:
     site = site_of(request)
-    found = unit_document(site.database, id)
+    found = unit_document(site.timed, id)
     points = [(point["x"], point["y"], point["z"]) for point in found.get("points", ())]
     points += [line[end] for line in found.get("lines", ()) for end in ("start", "end")]
     return json_reply(request, found | {"positions": site.geodetic(np.array(points).reshape(-1, 3))})
