@@ -1,6 +1,7 @@
 """Writing the city, or a part of it, to a file. One snapshot is read a batch at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from io import BytesIO
@@ -15,7 +16,7 @@ from citydb.errors import CRSError, InputError, NotFoundError, OutputError
 from citydb.formats.cityjson.header import merge_headers
 from citydb.formats.cityjson.writer import Prepared, prepare, write_prepared
 from citydb.formats.images import ImageFolder
-from citydb.formats.models import CITYJSON, CITYJSONSEQ, GLB, Format, format_of
+from citydb.formats.models import CITYJSON, CITYJSONSEQ, GEOPACKAGE, GLB, Format, format_of
 from citydb.formats.output import replacing
 from citydb.formats.streams import Target
 from citydb.geometry.moving import all_points, moved
@@ -108,6 +109,11 @@ def export_model(
             final = path.parent / beside.relative_to(draft.parent)
             final.parent.mkdir(parents=True, exist_ok=True)
             beside.replace(final)
+    if model_format is GEOPACKAGE:
+        # A GIS that has the old file open keeps a journal beside it, which SQLite would apply to the new one.
+        for ending in ("-wal", "-shm", "-journal"):
+            with suppress(OSError):
+                path.with_name(path.name + ending).unlink()
     report.features, report.images, report.warnings = export.count, len(images), [*export.notes, *notes]
     if images.missing:
         report.warnings.append(f"{len(images.missing):,} images are named but not written, as they were never imported")

@@ -32,6 +32,7 @@ class Format:
 CITYJSON = Format("CityJSON", "", takes_degrees=True)
 CITYJSONSEQ = Format("CityJSONSeq", "", takes_degrees=True)
 GLB = Format("GLB", "glb:write_glb")
+GEOPACKAGE = Format("GeoPackage", "geopackage:write_geopackage")
 _CITYGML = Format("CityGML", "citygml.writer:write_citygml", takes_degrees=True)
 _BY_SUFFIX = {
     ".json": CITYJSON,
@@ -43,7 +44,7 @@ _BY_SUFFIX = {
     ".glb": GLB,
     ".obj": Format("OBJ", "obj:write_obj"),
     ".dxf": Format("DXF", "dxf_model:write_dxf"),
-    ".gpkg": Format("GeoPackage", "geopackage:write_geopackage"),
+    ".gpkg": GEOPACKAGE,
 }
 
 _OTHER_FILES = {

@@ -1,6 +1,7 @@
 """Features taken to other coordinates: their shapes, and all else in them that is a position."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, product
 from typing import Any, TypeAlias
@@ -69,9 +70,17 @@ def _extra_after(extra: Json, move: Move) -> Json:
     return changed
 
 
+def position_of(address: Any) -> Floats | None:
+    """(n, 3): where an address lies. None if it does not say, or does so in a way of its own that is only kept."""
+    match address:
+        case {"location": {"type": "MultiPoint", "coordinates": list(coordinates)}}:
+            with suppress(TypeError, ValueError):
+                points = np.array(coordinates, np.float64)
+                return points if points.shape[1:] == (3,) and np.isfinite(points).all() else None
+    return None
+
+
 def _address_after(address: Any, move: Move) -> Any:
-    location = address.get("location") if isinstance(address, dict) else None
-    if not isinstance(location, dict) or "coordinates" not in location:
+    if (points := position_of(address)) is None:
         return address
-    points = move(np.array(location["coordinates"], np.float64))
-    return address | {"location": location | {"coordinates": points.tolist()}}
+    return address | {"location": address["location"] | {"coordinates": move(points).tolist()}}

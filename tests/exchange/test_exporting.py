@@ -1,4 +1,6 @@
 import json
+import sqlite3
+from contextlib import closing
 from random import Random
 
 import pytest
@@ -115,3 +117,30 @@ def test_the_name_chooses_the_format(cli, tmp_path, name, mark):
     cli("export", tmp_path / name)
     assert mark in (tmp_path / name).read_bytes()
     assert not list(tmp_path.glob(".citydb-*"))
+
+
+def test_an_address_that_gives_its_place_in_a_way_of_its_own_is_kept_as_it_is(cli, tmp_path):
+    places = [{"type": "Point", "coordinates": [4.3, 52.1]}, {"coordinates": "52N 4E"}, {"boundaries": []}]
+    places.append({"type": "MultiPoint", "coordinates": [[4.3, 52.1]]})
+    model = Model().houses("a")
+    model.objects["a"]["address"] = addresses = [{"locality": "Delft", "location": place} for place in places]
+    cli("import", model.save(tmp_path / "in.json"), "--crs", "EPSG:28991")
+    cli("export", tmp_path / "out.json")
+    assert json.loads((tmp_path / "out.json").read_text())["CityObjects"]["a"]["address"] == addresses
+    assert "4 addresses lose their location" in cli("export", tmp_path / "out.gml").output
+
+
+def test_a_value_that_sql_has_nested_too_deeply_is_named(cli, sql, tmp_path):
+    cli("import", Model().houses("a").save(tmp_path / "in.json"))
+    sql("update city.building set attributes = %s", '{"a":' * 300 + "1" + "}" * 300)
+    assert "'a' holds a value that cannot be written" in cli("export", tmp_path / "out.json", status=1).output
+
+
+def test_a_geopackage_that_a_gis_has_open_is_replaced_whole(cli, tmp_path):
+    cli("import", Model().houses("a", "b").save(tmp_path / "in.json"))
+    cli("export", out := tmp_path / "out.gpkg", "--where", "id=a")
+    with closing(sqlite3.connect(out, isolation_level=None)) as gis:
+        gis.executescript("pragma journal_mode = wal; create table notes (text); delete from building")
+        cli("export", out)
+        with closing(sqlite3.connect(out)) as other:
+            assert other.execute("select id from building order by id").fetchall() == [("a",), ("b",)]

@@ -81,12 +81,14 @@ def test_each_bad_feature_fails_alone_with_its_cause(cli, sql, tmp_path):
     model.add("egg", "BuildingPart", parents=["hen"])
     model.add("whole", children=["broken part"])
     model.add("broken part", "BuildingPart", surfaces([[[0, 1, 999]]]))
+    model.add("address", address={"location": {"boundaries": [[0], 1]}})
     model.objects["number"] = 7
     report = json.loads(cli("import", model.save(tmp_path / "in.json"), "--json", status=3).stdout)
     reasons = {failure["id"][:12]: failure["reason"] for failure in report["failures"]}
     expected = {"past the end": "vertex 999", "negative": "vertex -1", "shallow": "not nested", "deep": "not nested"}
     expected |= {"fraction": "not the index", "sphere": "Sphere", "no template": "template", "far": "no place"}
     expected |= {"nul": "NUL", "x" * 12: "longer than", "hen": "circle", "whole": "broken part", "number": "not a city"}
+    expected |= {"address": "not the index"}
     assert reasons.keys() == expected.keys()
     assert {id_: reasons[id_] for id_, words in expected.items() if words not in reasons[id_]} == {}
     assert ids(sql) == ["good"]

@@ -11,6 +11,7 @@ from citydb.formats.citygml.classes import BOUNDARIES, FEATURES, GENERIC, PARTS,
 from citydb.formats.citygml.ids import gml_id
 from citydb.formats.citygml.markup import Attributes, address_details, element
 from citydb.formats.citygml.shape_markup import ShapeMarkup, Sheet, multi_point
+from citydb.geometry.moving import position_of
 from citydb.geometry.packed import WIRE_TYPES, pack
 from citydb.model import SOLID_TYPES, Entity, Face, Shape
 
@@ -171,11 +172,11 @@ def _addresses(entity: Entity, kind: Class, sheet: Sheet) -> str:
         if "address" not in kind.slots or not isinstance(address, dict):
             sheet.changes[f"addresses are left out, as a {kind.tag} cannot hold them"] += 1
             continue
-        content, location = address_details(address), address.get("location")
-        if isinstance(location, dict) and location.get("coordinates"):
-            content += element(
-                "core:multiPoint", multi_point(sheet.positions(np.array(location["coordinates"], float)))
-            )
+        content = address_details(address)
+        if (points := position_of(address)) is not None:
+            content += element("core:multiPoint", multi_point(sheet.positions(points)))
+        elif address.get("location"):
+            sheet.changes["addresses lose their location, which is not a MultiPoint"] += 1
         text += element(f"{kind.prefix}:address", element("core:Address", content))
     return text
 

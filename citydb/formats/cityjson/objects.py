@@ -120,5 +120,7 @@ class _Family:
         location = address.get("location") if isinstance(address, dict) else None
         if not isinstance(location, dict) or not isinstance(location.get("boundaries"), list):
             return address
+        if not location["boundaries"]:
+            return address
         points = self._pools.points(location["boundaries"]).tolist()
         return address | {"location": {"type": "MultiPoint", "lod": str(location.get("lod", 1)), "coordinates": points}}

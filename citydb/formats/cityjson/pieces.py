@@ -16,7 +16,9 @@ import numpy as np
 import orjson
 from orjson import Fragment
 
+from citydb.errors import OutputError
 from citydb.formats.cityjson.rules import allows, conforming, nearest_lod
+from citydb.geometry.moving import position_of
 from citydb.model import SURFACE_TYPES, Entity, Face, Floats, Frame, Image, Json, Shape
 
 VERTEX, MATERIAL, TEXTURE, UV, TEMPLATE, PERCENT = (bytes([number]) for number in range(1, 7))
@@ -62,7 +64,10 @@ def make_piece(feature: Entity, origin: Floats, factors: Floats, changes: Counte
     draft = _Draft(origin, factors, changes)
     objects: dict[str, Any] = {}
     draft.add_entity(feature, None, objects)
-    piece = draft.finish(orjson.dumps(objects)[1:-1])
+    try:
+        piece = draft.finish(orjson.dumps(objects)[1:-1])
+    except orjson.JSONEncodeError as error:
+        raise OutputError(f"{feature.id!r} holds a value that cannot be written as JSON: {error}") from None
     piece.id = feature.id
     if draft.vertices:
         x, y, z = zip(*draft.vertices, strict=True)
@@ -111,12 +116,11 @@ class _Draft:
         return name
 
     def _address(self, address: Any) -> Any:
-        location = address.get("location") if isinstance(address, dict) else None
-        if not isinstance(location, dict) or "coordinates" not in location:
+        if (points := position_of(address)) is None:
             return address
-        numbers = self._on_grid(np.array(location["coordinates"], np.float64))
+        numbers = self._on_grid(points)
         self.piece.vertex_marks += numbers
-        lod = nearest_lod(str(location.get("lod", "1")))
+        lod = nearest_lod(str(address["location"].get("lod", "1")))
         return address | {"location": {"type": "MultiPoint", "lod": lod, "boundaries": [_VERTEX] * len(numbers)}}
 
     def _on_grid(self, points: Floats) -> list[int]:

@@ -32,7 +32,10 @@ class Pools:
 
     def points(self, numbers: Sequence[int]) -> Floats:
         """(n, 3): the vertices with these indices."""
-        indices = np.array(numbers)
+        try:
+            indices = np.array(numbers)
+        except ValueError:  # lists of several lengths
+            indices = np.empty(0, object)
         if indices.dtype.kind == "f" and (indices == indices.round().clip(-1e15, 1e15)).all():  # 3.0 is an integer too
             indices = indices.astype(np.int64)
         if indices.dtype.kind != "i" or indices.ndim != 1:
