@@ -1,12 +1,11 @@
 """citydb query."""
 
 import sys
-from dataclasses import asdict
 
 import click
 
 from .options import bbox_option, json_option, open_database, where_option
-from .printing import counted, print_json, print_table, say
+from .printing import counted, print_table, say
 
 
 @click.command("query")
@@ -32,7 +31,7 @@ def command(
     as_json: bool,
 ) -> None:
     """List the buildings in a box, or with certain attributes."""
-    from citydb.city.listing import list_as_csv, list_as_geojson
+    from citydb.city.listing import list_as_csv, list_as_geojson, list_as_json
     from citydb.city.querying import find
     from citydb.store.selection import Selection
 
@@ -40,7 +39,7 @@ def command(
     frame = database.project.frame
     with find(database, Selection(bbox, where), wanted, limit) as found:
         if as_json or format_ == "json":
-            print_json([{k: v for k, v in asdict(row).items() if k != "footprint"} for row in found.rows()])
+            list_as_json(sys.stdout.buffer, found)
         elif format_ == "csv":
             list_as_csv(sys.stdout, found)
         elif format_ == "geojson":
@@ -48,4 +47,5 @@ def command(
         else:
             rows = ((row.id, row.type, row.height, row.volume, row.roof_area) for row in found.rows())
             print_table(("id", "type", "height", "volume", "roof_area"), rows)
+        sys.stdout.flush()
         say(counted(len(found), "building" if type_ == "Building" else "feature"))

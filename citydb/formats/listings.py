@@ -1,8 +1,8 @@
-"""Rows of values as CSV and GeoJSON."""
+"""Rows of values as CSV, JSON and GeoJSON."""
 
 import csv
 from collections.abc import Iterable, Sequence
-from typing import Any, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import orjson
 
@@ -14,6 +14,15 @@ def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any
     writer = csv.writer(stream)
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
+
+
+def write_json(stream: BinaryIO, items: Iterable[Json]) -> None:
+    """An indented array, an item at a time."""
+    count = 0
+    stream.write(b"[")
+    for count, item in enumerate(items, 1):
+        stream.write(b"," * (count > 1) + orjson.dumps([item], option=orjson.OPT_INDENT_2)[1:-2])
+    stream.write(b"\n]\n" if count else b"]\n")
 
 
 def write_geojson(stream: TextIO, features: Iterable[tuple[str, Json, str | None]]) -> None:

@@ -45,7 +45,7 @@ def test_a_filter_cannot_write_or_run_for_ever(cli, sql, street, monkeypatch):
         "height >": "syntax error",
         "true); commit; delete from v3d.entity; select (1": "multiple commands",
         "v3d.revise('a', 'b') > 0": "read-only",
-        "pg_sleep(100) is null": "cancelled",
+        "pg_sleep(100) is null": "a filter may run for 1 s",
     }.items():
         assert message in cli("query", "--where", where, status=1).stderr
     assert sql("select count(*) from city.building") == [(3,)]
@@ -58,6 +58,24 @@ def test_output_formats(cli, street):
     feature = json.loads(cli("query", "--format", "geojson").stdout)["features"][0]
     assert feature["properties"]["yearBuilt"] == 1905
     assert feature["geometry"]["coordinates"][0][0][0] == approx([4.366, 52.012], abs=0.002)  # Delft
+
+
+def test_csv_has_one_column_for_the_rarest_of_too_many_attributes(cli, sql, street):
+    sql(
+        "update city.building set attributes = attributes || (select jsonb_object_agg(id || n, n) from"
+        " generate_series(1, 400) n)"
+    )
+    rows = list(csv.DictReader(io.StringIO(cli("query", "--format", "csv").stdout)))
+    assert len(rows[0]) == 5 + 500 + 1
+    assert [row["use"] for row in rows] == ["school", "home", "St Mary's"]
+    for row in rows:
+        values = {name: value for name, value in row.items() if value} | json.loads(row["other_attributes"] or "{}")
+        assert [int(values[f"{row['id']}{n}"]) for n in range(1, 401)] == list(range(1, 401))
+
+
+def test_json_is_an_array_of_any_length(cli, street):
+    for count in (0, 1, 3):
+        assert [row["id"] for row in json.loads(cli("query", "--json", "--limit", count).stdout)] == list("abc"[:count])
 
 
 def test_status(cli, street):
