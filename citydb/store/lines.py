@@ -9,6 +9,7 @@ import shapely
 from numpy.typing import NDArray
 
 from citydb.model import Floats, Ints
+from citydb.store import measurements
 from citydb.store.binary import copy_rows, line_ewkb, point_ewkb
 from citydb.store.database import Connection, Transaction, scalar
 from citydb.store.queries import query
@@ -16,8 +17,7 @@ from citydb.store.queries import query
 LINE = "LINE"
 NO_BLOCK = 0
 
-_COLUMNS = {"fid": "int8", "survey": "int8", "unit": "int8", "file_row": "int4", "name": "text", "code": "text"}
-_COLUMNS |= {"geom": "bytea", "line": "bytea"}
+_COLUMNS = measurements.COLUMNS | {"line": "bytea"}
 _WKB_LINE = np.dtype([("head", "V9"), ("ends", "<f8", (2, 3))])
 
 

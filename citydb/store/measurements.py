@@ -12,7 +12,8 @@ from citydb.survey import Sigma
 
 Position: TypeAlias = tuple[float, float]
 
-_COLUMNS = {"fid": "int8", "survey": "int8", "unit": "int8", "file_row": "int4", "name": "text", "code": "text"}
+COLUMNS = {"fid": "int8", "survey": "int8", "unit": "int8", "file_row": "int4", "name": "text", "code": "text"}
+COLUMNS |= {"geom": "bytea"}
 
 
 class Measurement(NamedTuple):
@@ -40,7 +41,7 @@ def insert_measurements(tx: Transaction, points: Iterable[tuple[int | None, Meas
     """Store points, each with the key of its unit."""
     srid = tx.project.srid
     rows = ((p.fid, p.survey, unit, p.row, p.name, p.code, point_ewkb(p.xyz, srid)) for unit, p in points)
-    copy_rows(tx.connection, "measurement", _COLUMNS | {"geom": "bytea"}, rows)
+    copy_rows(tx.connection, "measurement", COLUMNS, rows)
 
 
 def read_measurements(connection: Connection, fids: Sequence[int]) -> dict[int, Measurement]:

@@ -15,6 +15,26 @@ MODEL = {
     "units": "select id, building_id, engine, status, reason, rmse, st_astext(geom) from city.unit order by id",
 }
 
+OURS = "('v3d', 'city', 'v3d_queue')"
+DEFINITIONS = f"""
+select concat_ws(' ', 'column', c.oid::regclass, attname, format_type(atttypid, atttypmod), attnotnull,
+    attidentity, attstorage, attstattarget, pg_get_expr(adbin, adrelid), col_description(c.oid, attnum))
+from pg_class c join pg_attribute on attrelid = c.oid and attnum > 0 and not attisdropped and relkind <> 'i'
+left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum) where relnamespace::regnamespace::text in {OURS}
+union all select format('relation %s %s %s %s %s %s', oid::regclass, relkind, relpersistence, reloptions,
+    obj_description(oid), case relkind when 'i' then pg_get_indexdef(oid) when 'v' then pg_get_viewdef(oid) end)
+from pg_class where relnamespace::regnamespace::text in {OURS}
+union all select format('constraint %s %s %s', conrelid::regclass, conname, pg_get_constraintdef(oid))
+from pg_constraint where connamespace::regnamespace::text in {OURS}
+union all select pg_get_triggerdef(oid) from pg_trigger where not tgisinternal
+union all select pg_get_functiondef(oid) from pg_proc where pronamespace::regnamespace::text in {OURS} and prokind = 'f'
+order by 1"""
+
+
+def definitions(database):
+    with psycopg.connect(database.url) as connection:
+        return [line for (line,) in connection.execute(DEFINITIONS)]
+
 
 def model_of(database):
     with psycopg.connect(database.url) as connection:

@@ -1,7 +1,6 @@
 import json
 import zipfile
 from datetime import UTC, datetime
-from importlib.resources import files
 
 import psycopg
 import pytest
@@ -12,32 +11,17 @@ from psycopg import sql as composed
 from citydb.city import backups
 from citydb.errors import InputError
 from citydb.formats import backup_file
-from citydb.store import schema
-from citydb.store.database import format_version
 from tests.exchange.documents import everything
 from tests.houses import X, Y, box, gable, write, write_ground
-from tests.operations.projects import as_json, model_of, write_flight, write_heights, write_lines, write_points
-
-OURS = "('v3d', 'city', 'v3d_queue')"
-DEFINITIONS = f"""
-select concat_ws(' ', 'column', c.oid::regclass, attname, format_type(atttypid, atttypmod), attnotnull,
-    attidentity, attstorage, attstattarget, pg_get_expr(adbin, adrelid), col_description(c.oid, attnum))
-from pg_class c join pg_attribute on attrelid = c.oid and attnum > 0 and not attisdropped and relkind <> 'i'
-left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum) where relnamespace::regnamespace::text in {OURS}
-union all select format('relation %s %s %s %s %s %s', oid::regclass, relkind, relpersistence, reloptions,
-    obj_description(oid), case relkind when 'i' then pg_get_indexdef(oid) when 'v' then pg_get_viewdef(oid) end)
-from pg_class where relnamespace::regnamespace::text in {OURS}
-union all select format('constraint %s %s %s', conrelid::regclass, conname, pg_get_constraintdef(oid))
-from pg_constraint where connamespace::regnamespace::text in {OURS}
-union all select pg_get_triggerdef(oid) from pg_trigger where not tgisinternal
-union all select pg_get_functiondef(oid) from pg_proc where pronamespace::regnamespace::text in {OURS} and prokind = 'f'
-order by 1"""
-FORMATS = sorted({file.name[:4] for file in files("citydb_migrations.versions").iterdir() if file.name[:4].isdigit()})
-
-
-def definitions(database):
-    with psycopg.connect(database.url) as connection:
-        return [line for (line,) in connection.execute(DEFINITIONS)]
+from tests.operations.projects import (
+    as_json,
+    definitions,
+    model_of,
+    write_flight,
+    write_heights,
+    write_lines,
+    write_points,
+)
 
 
 def contents(database):
@@ -209,35 +193,3 @@ def test_no_password_is_shown(cli, database, tmp_path, command):
     url = database.url.replace("citydb@", "citydb:hunter2@").replace("/test_", "/absent_")
     said = cli(*command, *([tmp_path / "b"] * (len(command) - 1)), db=url, status=1).output
     assert "does not exist" in said and "hunter2" not in said
-
-
-def test_every_older_format_upgrades_to_the_definitions_and_model_of_a_new_project(
-    cli, database, new_database, tmp_path
-):
-    cli(
-        "add",
-        write(tmp_path / "a.csv", gable("a"), box("b", 20, ground=None)),
-        write_ground(tmp_path / "g.csv", (0, 0, 1)),
-    )
-    wanted = definitions(database), model_of(database)
-    for version in FORMATS[:-1]:
-        old = new_database(None)
-        # The tables of that format, with as much of each row as they have room for.
-        with schema._changing(old) as (bind, connection), database.read() as source:
-            schema._prepare(old, connection)
-            schema._migrate(bind, 7415, version)
-            with backups.backup.loading(connection):
-                for table in backups.backup.list_tables(connection):
-                    backups.backup.copy_in(connection, table, backups.backup.copy_out(source, table))
-            backups.backup.set_sequences(connection, backups.backup.read_sequences(source))
-        assert "db upgrade" in cli("status", db=old, status=1).stderr
-        if version == FORMATS[0]:
-            cli("db", "backup", tmp_path / "old.backup", db=old)
-        assert f"{version} to {format_version()}" in cli("db", "upgrade", db=old).stderr
-        assert set(definitions(old)) ^ set(wanted[0]) == set()
-        assert model_of(old) == wanted[1]
-        cli("check", "--quick", db=old)
-    cli("db", "restore", tmp_path / "old.backup", db=(restored := new_database(None)))
-    assert (definitions(restored), model_of(restored)) == wanted
-    cli("add", write(tmp_path / "c.csv", box("c", 40)), db=restored)
-    cli("check", db=restored)
