@@ -163,7 +163,8 @@ def _footprint_jobs(
             f"{footprints.source}: {len(outside):,} footprints lie beyond the heights, and are passed over"
         )
         outside = []
-    return sorted(jobs, key=lambda job: job.window), refused + outside
+    # Those without a name come last, as they may inherit only the ids that no other footprint has.
+    return sorted(jobs, key=lambda job: (job.id is None, job.window)), refused + outside
 
 
 def _batches(jobs: Iterable[Job]) -> Iterator[list[Job]]:

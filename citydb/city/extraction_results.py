@@ -21,6 +21,8 @@ from citydb.store.units import Version
 
 COVERED_SHARE = 0.75
 """An earlier result is replaced if there are heights for this much of it: a corner of a sheet must not cost a block."""
+_SHARES = (COVERED_SHARE, 0.5, 1e-9)
+"""Less will do for each sign that it had no more itself: the same file names, and a doubt on its footprint."""
 SAME_BUILDING = 0.5
 """Two are one building if they overlap by this share of the smaller."""
 
@@ -43,13 +45,16 @@ class Coverage:
     def share_of(self, polygon: shapely.Geometry) -> float:
         """Roughly, of a polygon in the project's CRS."""
         west, south, east, north = polygon.bounds
-        places = np.stack(np.meshgrid(np.linspace(west, east, 12), np.linspace(south, north, 12)), axis=-1).reshape(
-            -1, 2
-        )
+        places = np.reshape(np.meshgrid(np.linspace(west, east, 12), np.linspace(south, north, 12)), (2, -1)).T
         places = np.vstack([places[shapely.contains_xy(polygon, places)], polygon.point_on_surface().coords[0]])
         keys, cells = np.divmod(self.grid.cells_at(places * self.frame.plan_unit), BLOCK)
-        squares = zip(map(tuple, keys.tolist()), map(tuple, (cells // COVER_CELLS).tolist()), strict=True)
-        return sum(bool(key in self.squares and self.squares[key][square]) for key, square in squares) / len(places)
+        covered = 0
+        for key in {(row, column) for row, column in keys.tolist() if (row, column) in self.squares}:
+            own = cells[(keys == key).all(axis=1)]
+            own = own[self.squares[key][tuple((own // COVER_CELLS).T)]]
+            # The squares along a sheet's edge reach over it, where the next sheet's houses stand.
+            covered += int(self.grid.amid_heights(key, own, COVER_CELLS).sum())
+        return covered / len(places)
 
 
 class Neighbours:
@@ -60,10 +65,10 @@ class Neighbours:
         self.own: dict[str, shapely.Geometry] = {}
         kept = []
         boxes = [coverage.box_of(Window.of_block(key)) for key in coverage.squares]
-        for id_, wkb, source in csg.standing(connection, boxes, project.srid):
+        for id_, wkb, source, in_doubt in csg.standing(connection, boxes, project.srid):
             footprint = shapely.make_valid(shapely.from_wkb(wkb))
             share = 0.0 if source is None or footprint.is_empty else coverage.share_of(footprint)
-            if share >= COVERED_SHARE or (share and (by_footprint or source == coverage.source)):
+            if share >= _SHARES[(source == coverage.source) + (by_footprint and in_doubt)]:
                 self.own[id_] = footprint
             else:
                 kept.append(footprint)
@@ -132,7 +137,7 @@ def store_results(
     if passed:
         report.notes.append(
             f"passed over {passed:,} of the buildings: the id or the place belongs to one that was measured,"
-            " imported, or added or changed as a tree"
+            " imported, added or changed as a tree, or extracted from heights that cover more of it"
         )
 
 

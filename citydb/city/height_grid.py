@@ -146,6 +146,16 @@ class HeightGrid:
                 cells[common.slices_in(window)] = np.load(path, mmap_mode="r")[common.slices_in(Window.of_block(key))]
         return cells
 
+    def amid_heights(self, key: Key, cells: Ints, side: int) -> Mask:
+        """(n,): whether each of (n, 2) cells of a block is in the box round the heights in its square of `side`."""
+        floor = np.load(self._path("heights", key), mmap_mode="r")["floor"].reshape(-1, side, BLOCK // side, side)
+        (rows, columns), within = np.divmod(cells.T, side)
+        seen, amid = np.isfinite(floor[rows, :, columns]), np.ones(len(cells), bool)
+        for lines, at in zip((seen.any(axis=2), seen.any(axis=1)), within, strict=True):
+            offsets = np.arange(side) - at[:, None]
+            amid &= (lines & (offsets <= 0)).any(axis=1) & (lines & (offsets >= 0)).any(axis=1)
+        return amid
+
     def patch(self, window: Window, terrain: Floats) -> Patch:
         """The window as the engine takes it."""
         cells = self.read("heights", window)

@@ -1,7 +1,6 @@
 """Bringing rasters and point clouds onto one grid in the project's CRS, a chunk at a time."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -11,9 +10,10 @@ from typing import IO
 import numpy as np
 
 from citydb.city.height_grid import BLOCK, HeightGrid, Key, Window
+from citydb.city.point_density import Density
 from citydb.city.report import Progress
 from citydb.errors import CRSError, InputError, LimitError
-from citydb.formats.point_clouds import BUILDING, GROUND, PointCloud, is_point_cloud, open_cloud
+from citydb.formats.point_clouds import BUILDING, GROUND, CloudChunk, PointCloud, is_point_cloud, open_cloud
 from citydb.formats.rasters import Raster, is_raster, open_rasters
 from citydb.geometry.crs import Reprojection
 from citydb.geometry.placement import placement_warnings
@@ -28,8 +28,9 @@ _NOT_BUILDINGS = (GROUND, 3, 4, 5, 9, 10, 11, 13, 14, 15, 16, 17)
 """ASPRS classes: ground, vegetation, water, rail, road, wires and pylons, bridges."""
 _SPOOLED = np.dtype([("xyz", "f8", 3), ("class", "u1")])
 _CHUNK = 1 << 17
-_SQUARE_M, _SQUARES = 4.0, 20_000
-"""The density of points is counted in so many squares of this size."""
+_THIN_PER_CELL = 0.7
+"""With fewer points than this, half of the cells are empty and roofs fall apart."""
+_VEGETATION = [3, 4, 5]
 
 
 @dataclass
@@ -46,12 +47,15 @@ class Heights:
         classes = np.zeros(len(points), np.uint8) if classes is None else classes
         roofs = classes == BUILDING if classified else ~np.isin(classes, _NOT_BUILDINGS[1:])
         blocks = self.grid.cells_at(points[:, :2]) // BLOCK
-        if (
-            len(np.unique((blocks[:, 0] << 32) + blocks[:, 1])) > 100 + len(points) / 20
-            or len(self.blocks) > MAX_BLOCKS
-        ):
+        blocks = blocks[np.unique((blocks[:, 0] << 32) + blocks[:, 1], return_index=True)[1]]
+        if len(blocks) > 100 + len(points) / 20:
             raise LimitError(
                 f"{name}: its heights are scattered over too large an area; check its coordinate system, or split it"
+            )
+        if len(self.blocks) + sum(tuple(key) not in self.blocks for key in blocks.tolist()) > MAX_BLOCKS:
+            raise LimitError(
+                f"{name}: with it the heights fill more than {MAX_BLOCKS:,} blocks of {BLOCK} by {BLOCK} cells,"
+                " which is the limit; extract them in parts"
             )
         for key, window in self.grid.add(points, roofs, classes == GROUND, classified=classified).items():
             self.blocks[key] = window.joined(self.blocks.get(key, window))
@@ -95,22 +99,21 @@ def grid_heights(
             0,
         )
         spool = stack.enter_context((folder / "points").open("w+b"))
-        squares, counts = Counter[int](), []
+        density, counts = Density(), []
         for source, cloud in clouds:
             counts.append(np.zeros(256, np.int64))
             for chunk in cloud.chunks(size=_CHUNK):
-                counts[-1] += _spool(spool, source.placed(chunk.points), chunk.classes, squares)
+                counts[-1] += _spool(spool, source, chunk, density)
                 progress(done + chunk.done, total)
             done += cloud.count
-        heights = Heights(_grid(folder, rasters, squares, ", ".join(source.name for source, _ in clouds)), notes=notes)
+        heights = Heights(_grid(folder, rasters, density, ", ".join(source.name for source, _ in clouds)), notes=notes)
+        notes += _too_thin(density, heights.grid.cell)
         spool.seek(0)
         any_buildings = any(each[BUILDING] for each in counts) and not ignore_classes
         for (source, _), count in zip(clouds, counts, strict=True):
             classified = any_buildings and bool(count[BUILDING] or count[GROUND])
             if not classified and not ignore_classes:
-                notes.append(
-                    f"{source.name} has no points of the building class (6), so buildings are told by their shape"
-                )
+                notes.append(_by_shape(source.name, count))
             for start in range(0, count.sum(), _CHUNK):
                 records = np.fromfile(spool, _SPOOLED, min(_CHUNK, count.sum() - start))
                 heights.add(
@@ -153,28 +156,40 @@ def _open(path: Path, stack: ExitStack, frame: Frame, crs: str | None, extent: B
     return source
 
 
-def _spool(spool: IO[bytes], points: Floats, classes: np.ndarray, squares: Counter[int]) -> np.ndarray:
+def _by_shape(name: str, count: np.ndarray) -> str:
+    """Some programs class all that is above the ground as vegetation, by its height."""
+    note = f"{name} has no points of the building class (6), so buildings are told by their shape"
+    hint = "; its vegetation classes are left out: if roofs are among them, use --ignore-classes"
+    return note + hint * bool(count[_VEGETATION].any())
+
+
+def _too_thin(density: Density, cell: float) -> list[str]:
+    return [
+        f"{name}: {own:.2g} points a square metre are too few for the cells of {cell:.2g} m that suit the other"
+        " files, and its buildings will be missed; extract it by itself"
+        for name, own in density.by_file().items()
+        if own * cell**2 < _THIN_PER_CELL
+    ]
+
+
+def _spool(spool: IO[bytes], source: _Source, chunk: CloudChunk, density: Density) -> np.ndarray:
     """Set points aside until their density says how large a cell is to be; give their number by class."""
+    points = source.placed(chunk.points)
     kept = (np.abs(points) < 1e8).all(axis=1)
     records = np.empty(kept.sum(), _SPOOLED)
-    records["xyz"], records["class"] = points[kept], classes[kept]
+    records["xyz"], records["class"] = points[kept], chunk.classes[kept]
     spool.write(records.tobytes())
-    x, y = np.floor(records["xyz"][:, :2] / _SQUARE_M).astype(np.int64).T
-    for key, count in zip(*(each.tolist() for each in np.unique((x << 32) + y, return_counts=True)), strict=True):
-        if key in squares or len(squares) < _SQUARES:
-            squares[key] += count
+    density.count(source.name, records["xyz"][:, :2])
     return np.bincount(records["class"], minlength=256)
 
 
-def _grid(folder: Path, rasters: Sequence[tuple[_Source, Raster]], squares: Counter[int], clouds: str) -> HeightGrid:
-    """Cells as fine as the coarsest file fills; those of a raster itself, where they lie square in the project."""
+def _grid(folder: Path, rasters: Sequence[tuple[_Source, Raster]], density: Density, clouds: str) -> HeightGrid:
+    """Cells as fine as the clouds and the coarsest raster fill; a raster's own, where they lie square."""
     grids = []
-    if squares:
-        # Trees return several points for a pulse, so the count of open ground and roofs is below the middle.
-        density = float(np.percentile(list(squares.values()), 40)) / _SQUARE_M**2
-        cell = max(FINEST_M, round(math.sqrt(POINTS_PER_CELL / density) * 20) / 20)
+    if usual := density.usual:
+        cell = max(FINEST_M, round(math.sqrt(POINTS_PER_CELL / usual) * 20) / 20)
         if cell > COARSEST_M:
-            raise InputError(f"{clouds}: {density:.2g} points a square metre are too few to find buildings in")
+            raise InputError(f"{clouds}: {usual:.2g} points a square metre are too few to find buildings in")
         grids.append(HeightGrid(str(folder), cell))
     for source, raster in rasters:
         corners = np.pad(raster.places(np.array([0.0, 1, 0]), np.array([0.0, 0, 1])), ((0, 0), (0, 1)))
@@ -184,7 +199,7 @@ def _grid(folder: Path, rasters: Sequence[tuple[_Source, Raster]], squares: Coun
         if not cell <= COARSEST_M * 1.05:
             raise InputError(f"{source.name} has cells of {cell:.3g} m, and buildings need {COARSEST_M:g} m or finer")
         times = math.ceil(FINEST_M / cell - 1e-6)
-        single = times == 1 and np.allclose(steps, np.eye(2) * cell, atol=1e-6) and len(rasters) + bool(squares) == 1
+        single = times == 1 and np.allclose(steps, np.eye(2) * cell, atol=1e-6) and len(rasters) + bool(usual) == 1
         grids.append(HeightGrid(str(folder), cell * times, (float(first[0]), float(first[1])), 2 - single))
     return max(grids, key=lambda grid: round(grid.cell, 4), default=HeightGrid(str(folder), 1.0))
 

@@ -40,6 +40,7 @@ class Standing(NamedTuple):
     """As WKB."""
     extracted_from: str | None
     """None if it is not an extraction's to replace."""
+    in_doubt: bool = False
 
 
 def insert_trees(tx: Transaction, trees: Sequence[StoredTree]) -> list[StoredTree]:

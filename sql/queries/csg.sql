@@ -23,8 +23,8 @@ from (
 where t.fid = s.tree and t.face_nodes <> s.face_nodes;
 
 -- name: csg_standing
--- The buildings that touch these boxes, and the source of each that an extraction may replace.
-select e.id, st_asbinary(e.footprint), case when t.extracted then t.source end
+-- The buildings that touch these boxes, the source of each that an extraction may replace, and whether it is in doubt.
+select e.id, st_asbinary(e.footprint), case when t.extracted then t.source end, t.doubt is not null
 from v3d.entity e
 left join v3d.unit u on u.fid = e.unit
 left join v3d.unit_version v on v.fid = u.version
