@@ -91,6 +91,13 @@ def test_a_hip_roof_places_its_walls_between_the_cells(cli, sql, tmp_path):
     assert middle == approx((X + 20.2, Y + 15.1), abs=0.05)
 
 
+def test_roofs_too_narrow_for_planes_are_told_from_a_crown_by_their_level_lines(cli, sql, tmp_path):
+    ridges = [at(0, y, 0, gable(20, 3, 7, 45)) for y in range(-9, 10, 3)]
+    heights = dsm([(20, 20, 30, at(0, 0, 0, *ridges)), (52, 20, 0, crown(9, 16))], (70, 40), cell=1)
+    cli("csg", "extract", write_tiff(tmp_path / "a.tif", heights, 1))
+    assert sql("select st_area(footprint) from city.building") == [(approx(20 * 21, rel=0.05),)]
+
+
 def test_a_building_across_blocks_and_files_comes_once(cli, sql, tmp_path, monkeypatch):
     monkeypatch.setattr(extraction_pieces, "TILE_BLOCKS", 1)
     heights = dsm([(128, 12, 25, HOUSE), (200, 40, 0, block(140, 8, 6))], (280, 50))

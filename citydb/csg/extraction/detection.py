@@ -2,7 +2,7 @@
 
 A crown is rough or rounded, and a laser goes through it. So roofs are the planar segments, in the highest or the lowest
 points of the cells, that are too flat for their size to be part of a crown. What is not planar belongs to a building
-only if it is narrow or if roofs surround it. And a building has walls, which a hillside or a wood has not.
+only if it has level lines, is narrow, or has roofs around it. And a building has walls, as no hillside or wood has.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from citydb.csg.extraction.cells import SQUARE, Mask, Patch, above, bodies, local_planes, nearest, neighbour_pairs
+from citydb.csg.extraction.level_lines import lined
 from citydb.csg.extraction.segments import Segment, grown_segments
 from citydb.model import Floats
 
@@ -33,7 +34,9 @@ _SHARPNESS = (0.65, 0.8)
 _LEAST_CELLS = 8
 _EAVE_M, _EAVE_SHARE = 1.5, 0.15
 _WALL_SHARE, _SHEER_SHARE = 0.35, 0.6
-_CLIMBABLE = 1.0
+_MANY_ROOFS_M2 = 200.0
+"""So much of small planar roofs in one body proves as much as one that is flatter than a wood."""
+_CLIMBABLE, _STEEPEST_SOIL = 1.0, 0.7
 """Rise per metre."""
 _CROWN_M = 3.0
 """What is rough and wider than this is a tree, unless roofs are along this share of its border:"""
@@ -62,9 +65,11 @@ def smallest_cells(cell: float) -> float:
 def _by_shape(patch: Patch, raised: Mask, heights: Floats) -> Mask:
     on_ground = local_planes(patch.samples[-1], np.abs(heights[-1]) < LOWEST_M / 2).roughness
     noise = float(np.median(on_ground[np.isfinite(on_ground)])) if np.isfinite(on_ground).any() else 0.0
-    hillsides = _hillsides(patch)
+    hillsides = _hillsides(patch, _CLIMBABLE)
     radii = _planar_roofs(patch, raised, hillsides, noise)
-    roofs = radii > 0
+    # Level lines run along a bank too; and those of a large roof say nothing of the crown beside it.
+    unsure = raised[-1] & (radii <= _WOOD_RADIUS_M) & ~_hillsides(patch, _STEEPEST_SOIL)
+    roofs = (radii > 0) | lined(np.where(raised[-1], patch.samples[-1, ..., 2], np.nan), unsure, patch.cell, noise)
     if not roofs.any():
         return roofs
     rough, width = raised[-1] & ~roofs, max(3, round(_CROWN_M / patch.cell))
@@ -79,11 +84,11 @@ def _by_shape(patch: Patch, raised: Mask, heights: Floats) -> Mask:
     return _walled(mask, np.where(mask, heights[0], patch.floor - patch.terrain), radii, patch.cell)
 
 
-def _hillsides(patch: Patch) -> Mask:
+def _hillsides(patch: Patch, steepest: float) -> Mask:
     """The cells to which one could climb from the ground. The ground filter cuts steep knolls off."""
     one, other = neighbour_pairs(patch.floor.shape)
     body = bodies(
-        patch.floor.shape, np.abs(patch.floor.ravel()[one] - patch.floor.ravel()[other]) < _CLIMBABLE * patch.cell
+        patch.floor.shape, np.abs(patch.floor.ravel()[one] - patch.floor.ravel()[other]) < steepest * patch.cell
     )
     return np.asarray(np.bincount(body.ravel(), (patch.floor - patch.terrain < LOWEST_M / 4).ravel())[body] > 0)
 
@@ -166,6 +171,7 @@ def _walled(mask: Mask, heights: Floats, radii: Floats, cell: float) -> Mask:
         return np.asarray((steep + 1e-9) / (np.bincount(labels[border], minlength=count + 1) + 1e-9))
 
     flat = np.bincount(labels.ravel(), (radii > _WOOD_RADIUS_M).ravel()) > 0
+    flat |= np.bincount(labels.ravel(), (radii > 0).ravel()) * cell**2 > _MANY_ROOFS_M2
     kept = (flat & (walls(max(2, round(1 / cell))) >= _WALL_SHARE)) | (walls(1) >= _SHEER_SHARE)
     return np.asarray(mask & kept[labels])
 
