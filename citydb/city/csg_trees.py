@@ -1,9 +1,11 @@
 """Adding CSG buildings from files, looking at their trees, and changing their parameters."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +17,11 @@ from citydb.csg.evaluation import evaluate
 from citydb.csg.notation import changed, parse_tree, tree_as_json
 from citydb.csg.shapes import turned
 from citydb.csg.tree import Tree
-from citydb.errors import CityDBError, InputError, NotFoundError
+from citydb.errors import CityDBError, CRSError, InputError, NotFoundError
 from citydb.formats.csg_json import Drawing, DrawnBuilding
 from citydb.geometry.crs import Reprojection
 from citydb.geometry.placement import placement_warnings
-from citydb.model import Frame, Json
+from citydb.model import Box, Frame, Json
 from citydb.store import csg, units
 from citydb.store.csg import StoredTree
 from citydb.store.database import Connection, Database
@@ -71,13 +73,10 @@ def add_trees(
         report.notes.append(f"{repeated:,} ids are in more than one file; the last of each stands")
     jobs = list(given.values())
     with database.write("csg add", ", ".join(each.source for each in drawings), operator) as tx:
+        extent = project_extent(tx.connection)
         for each in drawings:
             report.notes += each.notes
-            for system in {crs or building.crs or frame.crs for building in each.buildings}:
-                origins = np.array([b.tree.at for b in each.buildings if (crs or b.crs or frame.crs) == system])
-                warnings = placement_warnings(origins, system, frame, project_extent(tx.connection))
-                warnings += Reprojection(system, frame.crs).notes
-                report.notes += (f"{each.source}: {warning}" for warning in warnings)
+            report.notes += _placement_notes(each, crs, frame, extent)
         batches = (jobs[start : start + BATCH] for start in range(0, len(jobs), BATCH))
         for number, (offers, failed) in enumerate(map_batches(partial(_evaluated, frame), batches), 1):
             owners = csg.owners(tx.connection, [offer.id for offer in offers])
@@ -136,15 +135,26 @@ def _current(connection: Connection, id_: str) -> tuple[Version, StoredTree]:
     raise NotFoundError(f"there is no CSG building {id_!r}{removed}")
 
 
+def _placement_notes(drawing: Drawing, crs: str | None, frame: Frame, extent: Box | None) -> list[str]:
+    origins, notes = defaultdict(list), list[str]()
+    for building in drawing.buildings:
+        origins[crs or building.crs or frame.crs].append(building.tree.at)
+    for system, own in origins.items():
+        # A building with a system that cannot be used fails alone, when it is evaluated.
+        with nullcontext() if crs else suppress(CRSError):
+            notes += placement_warnings(np.array(own), system, frame, extent) + Reprojection(system, frame.crs).notes
+    return [f"{drawing.source}: {note}" for note in notes]
+
+
 def _evaluated(
     frame: Frame, jobs: Sequence[tuple[str, DrawnBuilding]]
 ) -> tuple[list[Offer], list[tuple[str, str, str]]]:
     offers, failures = [], []
-    ways = {crs: Reprojection(crs, frame.crs) for crs in {building.crs for _, building in jobs} if crs}
+    way_from = cache(partial(Reprojection, target=frame.crs))
     for source, building in jobs:
         try:
             jsonb_field(building.attributes)
-            tree = _reprojected(building.tree, ways[building.crs]) if building.crs else building.tree
+            tree = _reprojected(building.tree, way_from(building.crs)) if building.crs else building.tree
             stored = StoredTree(tree_as_json(tree), source)
             offers.append(
                 Offer(building.id, stored, evaluate(tree, frame), f"added from {source}", building.attributes)

@@ -72,12 +72,10 @@ def built_from_tree(version: Version, frame: Frame) -> tuple[State, Piece | None
 
 def note_faces(tx: Transaction, built: Iterable[tuple[StoredTree, Piece]]) -> None:
     """Keep the link from faces to primitives where SQL can follow it."""
-    names = {
-        tree.fid: [piece.shape.surfaces[face.surface or 0]["primitive"] for face in piece.shape.faces]
-        for tree, piece in built
-        if tree.fid is not None
-    }
-    csg.save_faces(tx, names)
+    if stored := [(tree.fid, piece.shape) for tree, piece in built if tree.fid is not None]:
+        from citydb.csg.evaluation import face_primitives
+
+        csg.save_faces(tx, {fid: face_primitives(shape) for fid, shape in stored})
 
 
 def give_way(tx: Transaction, buildings: Sequence[str]) -> list[int]:

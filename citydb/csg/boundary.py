@@ -127,16 +127,17 @@ def _loops(edges: list[_Edge], points: Floats, axes: list[int]) -> Iterator[Ring
         return math.atan2(y, x)
 
     for start in sorted(leaving, key=lambda point: len(leaving[point])):
-        path = [start]
+        path, places = [start], {start: 0}
         while choices := leaving[here := path[-1]]:
             if len(choices) > 1 and len(path) > 1:
                 back = bearing(here, path[-2])
                 choices.sort(key=lambda to: -((back - bearing(here, to)) % math.tau))
             following = choices.pop()
-            if following in path:
-                at = path.index(following)
+            at = places.get(following, len(path))
+            if at < len(path) and path[at] == following:
                 yield tuple(path[at:])
                 del path[at:]
+            places[following] = len(path)
             path.append(following)
 
 

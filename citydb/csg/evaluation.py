@@ -34,6 +34,7 @@ GROWTH_M = (0.004, 0.02)
 
 _WELD_M = 0.002
 _UPRIGHT = 1e-3
+_PAIRS_AT_ONCE = 200_000
 _INTERIOR = {"roof": "floor", "wall": "interior_wall", "ground": "ceiling", "outer_ceiling": "ceiling"}
 
 
@@ -50,7 +51,8 @@ def evaluate(tree: Tree, frame: Frame) -> Shape:
         polygons = polygons_of(skin, _WELD_M) if len(skin.triangles) else []
         if not polygons:
             raise ReconstructionError(
-                "the result is empty: a difference takes all away, or an intersection has nothing in common"
+                "the result is empty: a difference takes all away, an intersection has nothing in common,"
+                " or what is left is too thin"
             )
         shape = _shape(polygons, skin.points, names, tree, frame)
         [defect] = find_defects(pack([shape], frame.scale))
@@ -179,18 +181,24 @@ def _culprits(shape: Shape, frame: Frame) -> set[str]:
     # A face is spoilt where it has a corner close to another of its edges, and those belong to its neighbours.
     for face in flawed.tolist():
         own = owners == face
-        a, along = (
-            shape.points[starts[own]] * frame.scale,
-            (shape.points[ends[own]] - shape.points[starts[own]]) * frame.scale,
-        )
-        offsets = a[:, None] - a
-        shares = ((offsets * along).sum(axis=2) / np.maximum((along * along).sum(axis=1), 1e-12)).clip(0, 1)
-        gaps = np.linalg.norm(offsets - shares[..., None] * along, axis=2)
-        gaps[(starts[own][:, None] == starts[own]) | (starts[own][:, None] == ends[own])] = np.inf
-        tight = starts[own][gaps.min(axis=1) <= max(gaps.min(), 2 * SNAP_M)]
+        gaps = _gaps(shape.points, starts[own], ends[own], frame)
+        tight = starts[own][gaps <= max(gaps.min(), 2 * SNAP_M)]
         faces |= {face, *owners[np.isin(starts, tight)].tolist()}
     primitives = face_primitives(shape)
     return {primitives[face] for face in faces} or set(primitives)
+
+
+def _gaps(points: Floats, starts: Ints, ends: Ints, frame: Frame) -> Floats:
+    """For the start of each edge, the metres to the nearest edge that does not end there."""
+    corners, along = points[starts] * frame.scale, (points[ends] - points[starts]) * frame.scale
+    squares, nearest = np.maximum((along * along).sum(axis=1), 1e-12), []
+    for some in np.array_split(np.arange(len(starts)), 1 + len(starts) ** 2 // _PAIRS_AT_ONCE):
+        offsets = corners[some, None] - corners
+        shares = ((offsets * along).sum(axis=2) / squares).clip(0, 1)
+        gaps = np.linalg.norm(offsets - shares[..., None] * along, axis=2)
+        gaps[(starts[some, None] == starts) | (starts[some, None] == ends)] = np.inf
+        nearest.append(gaps.min(axis=1))
+    return np.concatenate(nearest)
 
 
 def _grown(block: Block, wider: float, higher: float) -> Block:

@@ -50,7 +50,10 @@ def changed(tree: Tree, changes: Mapping[str, Any]) -> Tree:
             raise NotFoundError(f"there is no node {_shown(name)}{_hint(name, nodes)}")
         target = nodes[name] if name else building if parameter in _PLACEMENT else _only_owner(nodes, parameter)
         if parameter in ("x", "y", "z"):
-            target.setdefault("at", [0, 0, 0])["xyz".index(parameter)] = value
+            # An earlier change may have given `at` as a whole.
+            at = list(_position(target.get("at") or [0, 0], _COORDINATE, plan_only=True))
+            at["xyz".index(parameter)] = _number(f"{parameter} of 'at'", value, _COORDINATE)
+            target["at"] = at
             continue
         if parameter in ("slope", "rise") and value is not None:
             target.pop("rise" if parameter == "slope" else "slope", None)

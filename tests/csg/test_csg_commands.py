@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import citydb
+from citydb.csg.notation import changed, parse_tree
 from citydb.csg.tree import MAX_DEPTH
 from citydb.errors import InputError
 from citydb.formats.csg_json import read_drawing
@@ -81,6 +82,7 @@ def test_a_parameter_changes_that_building_only_and_can_be_taken_back(cli, sql, 
         ("nave.width=-1", "must be from"),
         ("nave.width=4,5", "not a number"),
         ("union1.type=intersection", "empty"),
+        ("tower.x=", "not a number"),
     ]:
         assert message in cli("csg", "set", "church", change, status=1).stderr
     assert "nothing changed" in cli("csg", "set", "church", "tower.height=25").stderr
@@ -89,6 +91,14 @@ def test_a_parameter_changes_that_building_only_and_can_be_taken_back(cli, sql, 
     assert sql("select slope from city.csg_node where building_id = 'church' and name = 'nave'") == [(45,)]
     assert "nothing changed" in cli("rebuild").stderr
     cli("check")
+
+
+def test_a_place_can_be_given_whole_and_then_in_part():
+    tree = parse_tree(church())
+    assert changed(tree, {"tower.at": [1, 2], "tower.z": 3}).root.children[1].at == (1, 2, 3)
+    assert changed(tree, {"tower.at": None, "tower.y": 3}).root.children[1].at == (0, 3, 0)
+    with pytest.raises(InputError, match="at is 5"):
+        changed(tree, {"tower.at": 5, "tower.x": 3})
 
 
 def test_what_is_shown_can_be_added_and_a_removal_reverted(cli, sql, tmp_path):
@@ -141,7 +151,8 @@ def test_a_bad_building_fails_alone(cli, sql, tmp_path):
     assert sql("select count(*) from v3d.revision") == [(0,)]
     odd = "'; drop table x; -- <b>"
     all_ = [nothing, deep, building(odd, nested(MAX_DEPTH)), church(attributes={"a": "\0"}), 7]
-    assert "1 ok, 4 failed" in cli("csg", "add", write(tmp_path / "a.json", all_), status=3).stderr
+    all_.append(church("lost", crs="EPSG:1"))
+    assert "1 ok, 5 failed" in cli("csg", "add", write(tmp_path / "a.json", all_), status=3).stderr
     assert sql("select id from city.building") == [(odd,)]
 
 

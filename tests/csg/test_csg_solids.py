@@ -9,6 +9,8 @@ import shapely
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from scipy import ndimage
+from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from citydb.csg.evaluation import evaluate
 from citydb.csg.notation import parse_tree
@@ -22,6 +24,8 @@ METRES, FEET = Frame("EPSG:2056", "metres"), Frame("EPSG:2263", "feet", 1200 / 3
 ORIGIN = [2_683_456.7891, 1_248_123.4567, 412.3456]
 CHORDS = 0.002
 """The share of a round area that chords of 5 degrees leave out, rounded up."""
+ROUNDING_M = 0.0005 * 2**0.5
+"""The most by which rounding to the millimetre moves a wall."""
 
 
 def solid(tree, rotation=0.0, frame=METRES):
@@ -105,6 +109,7 @@ def test_shapes_have_their_areas(plan, area):
     assert volume(solid({"type": "prism", "height": 5, **plan}, 33)) == approx(5 * area, rel=CHORDS)
 
 
+STEPS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 CORNERS = st.tuples(*[st.integers(0, 3)] * 3, *[st.integers(1, 3)] * 3)
 OPERATIONS = st.sampled_from(["union", "union", "difference", "intersection"])
 LATTICE_TREES = st.recursive(
@@ -123,12 +128,23 @@ def on_lattice(tree, blur):
     return box(a, b, c, x + a / 2, y + b / 2, z), cubes
 
 
+def only_touch(cubes):
+    """Whether, about any corner, the cubes or the spaces between them meet in less than a side."""
+    filled = np.zeros((8, 8, 8), bool)
+    filled[tuple(np.array(list(cubes)).T + 1)] = True
+    corners = np.unique(np.lib.stride_tricks.sliding_window_view(filled, (2, 2, 2)).reshape(-1, 2, 2, 2), axis=0)
+    return any(ndimage.label(each)[1] > 1 for corner in corners for each in (corner, ~corner))
+
+
 @settings(max_examples=120)
 @given(LATTICE_TREES, st.sampled_from([0, 1e-9, 0.0005]), st.sampled_from([0, 30, 17.123]))
 def test_booleans_of_boxes_whose_faces_coincide(tree, blur, rotation):
     node, cubes = on_lattice(tree, blur)
     if cubes:
-        assert volume(solid(node, rotation)) == approx(64 * len(cubes), rel=0.01)
+        sides = sum(tuple(np.add(cube, step)) not in cubes for cube in cubes for step in STEPS)
+        # Faces move by rounding and by the blur, and by up to 20 mm more where cubes only touch.
+        moved = ROUNDING_M + 2 * blur + 0.02 * only_touch(cubes)
+        assert volume(solid(node, rotation)) == approx(64 * len(cubes), abs=min(16 * sides * moved, 0.64 * len(cubes)))
     else:
         with pytest.raises(ReconstructionError, match="empty"):
             solid(node, rotation)
@@ -145,6 +161,41 @@ def test_booleans_of_prisms_have_the_volumes_of_their_plans(radius, shift, turn)
     operands = box(40, 6, 10, rotation=turn), {"type": "cylinder", "radius": radius, "height": 10, "at": [shift, 1]}
     for name in ("union", "difference", "intersection"):
         assert volume(solid(op(name, *operands))) == approx(10 * getattr(bar, name)(disc).area, rel=2 * CHORDS)
+
+
+class Micrometres(Frame):
+    """Rounds so finely that nothing but the Boolean operation is measured."""
+
+    decimals = 6
+
+
+def hip_roof(random):
+    """A hip-roofed house in any position that holds (0, 0, 3); and its sides, as Qhull takes half-spaces."""
+    length, width, height, slope, rotation, *at = random.uniform(
+        (14, 8, 4, 20, -180, -2, -2, -1), (25, 13, 7, 60, 180, 2, 2, 1)
+    ).tolist()
+    sides = [(0, 0, -1, at[2])]
+    for quarter, half in enumerate((length / 2, width / 2) * 2):
+        out = np.array([f(math.radians(rotation + 90 * quarter)) for f in (math.cos, math.sin)])
+        wall = -half - out @ at[:2]
+        sides += [(*out, 0, wall), (*out * tan(slope), 1, wall * tan(slope) - height - at[2])]
+    return box(length, width, height, *at, type="hip", slope=slope, rotation=rotation), sides
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_booleans_of_pitched_roofs_have_the_volumes_that_qhull_gives(seed):
+    def common(*sides):
+        return ConvexHull(HalfspaceIntersection(np.vstack(sides), np.array([0.0, 0, 3])).intersections).volume
+
+    random = np.random.default_rng(seed)
+    (one, a), (other, b), (third, c) = (hip_roof(random) for _ in range(3))
+    for tree, expected in (
+        (op("intersection", one, other), common(a, b)),
+        (op("union", one, other), common(a) + common(b) - common(a, b)),
+        (op("difference", one, other, third), common(a) - common(a, b) - common(a, c) + common(a, b, c)),
+    ):
+        shape = evaluate(parse_tree({"at": ORIGIN, "rotation": 31, "tree": tree}), Micrometres(METRES.crs, ""))
+        assert volume(shape) == approx(expected, abs=1e-6 * common(a))
 
 
 def test_what_only_touches_is_joined_by_millimetres():
