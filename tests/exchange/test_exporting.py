@@ -144,3 +144,13 @@ def test_a_geopackage_that_a_gis_has_open_is_replaced_whole(cli, tmp_path):
         cli("export", out)
         with closing(sqlite3.connect(out)) as other:
             assert other.execute("select id from building order by id").fetchall() == [("a",), ("b",)]
+
+
+def test_indices_that_are_spelled_as_fractions(cli, tmp_path):
+    model = Model().textured("a", "absent.png")
+    (solid,) = model.objects["a"]["geometry"]
+    solid["semantics"]["values"] = [[0.0, 1.0, 2.0, 2.0, 2.0, 2.0]]
+    solid["texture"]["photo"]["values"][0][0] = [[0, 1e300, 1, 2, 3]]
+    assert "textures that do not fit their face (1)" in cli("import", model.save(tmp_path / "in.json")).output
+    cli("export", tmp_path / "out.gml")
+    assert (tmp_path / "out.gml").read_text().count("<bldg:RoofSurface>") == 1

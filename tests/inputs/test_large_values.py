@@ -16,9 +16,10 @@ from citydb.formats.archives import ModelFile
 from citydb.formats.citygml import scanning
 from citydb.formats.cityjson import scanner
 from citydb.formats.measurements import read_survey
+from citydb.formats.models import read_model
 from tests.citygml.test_citygml_reading import building, document, loose, nest, polygon
 from tests.exchange.documents import Model, picture
-from tests.inputs.test_limits import MB, point, sparse, zipped
+from tests.inputs.test_limits import MB, capped, point, sparse, zipped
 from tests.model_files import read_file
 
 METHODS = [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]
@@ -116,6 +117,13 @@ def test_one_element_around_all_features_is_no_member(tmp_path, small_members, h
     buildings = "".join(nest(f'bldg:Building gml:id="b{n}"', loose(polygon())) for n in range(500))
     (tmp_path / "a.gml").write_text(document(nest(holder, buildings)))
     assert [feature.id for feature in read_file(tmp_path / "a.gml").features] == [f"b{n}" for n in range(500)]
+
+
+def test_a_large_member_is_put_aside_in_linear_time(tmp_path):
+    (path := tmp_path / "a.gml").write_text(document(building(nest("x:all", "<x:abc/>" * 500_000)), building("", "c")))
+    with capped():
+        chunks = list(read_model(ModelFile("a.gml", path, None, tmp_path, True)))
+    assert [feature.id for feature in chunks[1].decode().features] == ["c"]
 
 
 @pytest.mark.parametrize("method", METHODS)

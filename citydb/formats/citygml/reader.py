@@ -112,6 +112,8 @@ def _put_aside(source: Source, spool: Spool, skipped: Counter[str]) -> tuple[lis
                 crs = crs or next((each.get("srsName") for each in element), None)
             elif name not in ("name", "description", "lod"):
                 skipped[label_of(element)] += 1
+            # Else lxml moves it out of its wrapper when that is emptied, which takes the square of its size.
+            element.clear()
     return lines, crs
 
 

@@ -101,7 +101,8 @@ class ShapeMarkup:
         def surface_of(kind: str, number: int | None) -> _Surface:
             if number is None:
                 return _Surface(kind, {})
-            return made.get(number) or made.setdefault(number, _Surface(kind, shape.surfaces[number]))
+            semantics = shape.surfaces[int(number)]  # CityJSON may spell an index as 1.0
+            return made.get(number) or made.setdefault(number, _Surface(kind, semantics))
 
         surfaces = [surface_of(face.kind, face.surface) if face.kind in allowed else None for face in shape.faces]
         unwritten = sum(face.kind not in allowed and face.kind != "unknown" for face in shape.faces)

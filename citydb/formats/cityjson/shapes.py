@@ -118,7 +118,7 @@ class _Layout:
         return flat
 
 
-_MISFIT = (TypeError, ValueError, LookupError, AttributeError)
+_MISFIT = (TypeError, ValueError, LookupError, AttributeError, OverflowError)
 """What indexing raises where values do not have the form of the boundaries, or point past the end of a list."""
 
 
