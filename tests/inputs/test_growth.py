@@ -1,5 +1,6 @@
 """Work grows no faster than the job. It is counted in rows and points, which a busy machine does not change."""
 
+import itertools
 import json
 import time
 
@@ -8,11 +9,14 @@ import pytest
 
 from citydb.formats.archives import find_models
 from citydb.formats.citygml import reader as citygml
+from citydb.formats.citygml.object_markup import members
+from citydb.formats.citygml.shape_markup import Sheet
 from citydb.formats.cityjson import reader as cityjson
 from citydb.formats.models import read_model
 from tests.citygml.test_citygml_reading import building, document, member, nest, polygon
 from tests.exchange.documents import Model
 from tests.houses import box, write, write_ground
+from tests.model_files import read_file
 
 POINTS, UNITS = 1000, 40
 
@@ -60,6 +64,22 @@ def test_instances_of_a_large_template_are_not_all_placed_at_once(cli, tmp_path,
     counts = [len(chunk.decode().features) for file in find_models([path], tmp_path) for chunk in read_model(file)]
     assert sum(counts) == 20
     assert max(counts) <= 7
+
+
+def test_each_solid_of_a_building_spells_out_only_its_own_points_in_citygml(tmp_path):
+    model, spelled = Model(), []
+    model.add(
+        "a", "Building", {"type": "MultiSolid", "lod": "2", "boundaries": [[model.shell(20 * n)] for n in range(30)]}
+    )
+
+    def positions(points):
+        spelled.extend(points.tolist())
+        return [" ".join(map(str, point)) for point in points.tolist()]
+
+    (feature,) = read_file(model.save(tmp_path / "a.json")).features
+    (text,) = members(feature, Sheet(positions, str, itertools.count()))
+    assert sorted(spelled) == sorted(feature.shapes[0].points.tolist())
+    assert text.count("<gml:Solid>") == 30
 
 
 def implicit_trees(corners, count):

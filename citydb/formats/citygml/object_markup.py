@@ -13,7 +13,7 @@ from citydb.formats.citygml.markup import Attributes, address_details, element
 from citydb.formats.citygml.shape_markup import ShapeMarkup, Sheet, multi_point
 from citydb.geometry.moving import position_of
 from citydb.geometry.packed import WIRE_TYPES, pack
-from citydb.model import SOLID_TYPES, Entity, Face, Shape
+from citydb.model import SOLID_TYPES, Entity, Face, Ring, Shape
 
 _SURFACE_ROLES = ("MultiSurface", "FootPrint", "RoofEdge", "Geometry")
 _ROLES = {
@@ -113,7 +113,7 @@ def _with_solids_as_parts(entity: Entity, kind: Class, sheet: Sheet) -> Entity:
     for shape in entity.shapes if part_type else ():
         if shape.type == "MultiSolid":
             groups = groupby(shape.faces, lambda face: face.solid)
-            solids[shape.lod] += [replace(shape, type="Solid", faces=tuple(faces)) for _, faces in groups]
+            solids[shape.lod] += [_solid_of(shape, list(faces)) for _, faces in groups]
         elif shape.type in SOLID_TYPES:
             solids[shape.lod].append(shape)
     if not part_type or not solids:
@@ -129,6 +129,17 @@ def _with_solids_as_parts(entity: Entity, kind: Class, sheet: Sheet) -> Entity:
     return replace(entity, shapes=tuple(own), children=(*entity.children, *children))
 
 
+def _solid_of(shape: Shape, faces: Sequence[Face]) -> Shape:
+    """Some faces with only their own points, or each solid of a thousand would spell out the points of all."""
+    numbers: dict[int, int] = {}
+
+    def renumbered(ring: Ring) -> Ring:
+        return tuple(numbers.setdefault(point, len(numbers)) for point in ring)
+
+    own = tuple(face._replace(rings=tuple(map(renumbered, face.rings))) for face in faces)
+    return replace(shape, type="Solid", points=shape.points[list(numbers)], faces=own)
+
+
 def _set_apart(part: Entity, parent: Entity, sheet: Sheet, waiting: list[Entity]) -> None:
     sheet.changes["parts are written as members of the model, with their parent's id as an attribute"] += 1
     waiting.append(replace(part, attributes={"parentId": parent.id, **part.attributes}))
@@ -142,14 +153,15 @@ def _object(entity: Entity, kind: Class, sheet: Sheet, waiting: list[Entity]) ->
         content[slot] = element(f"{prefix}:{slot}", shapes.geometry(shape, slot))
     content["boundedBy"] = shapes.boundaries()
     holders = {slot.partition("=")[2]: slot for slot in kind.slots if "=" in slot}
+    parts: defaultdict[str, list[str]] = defaultdict(list)
     for part in entity.children:
         if part.type in holders and (part.type.endswith("Part") or _fits(part, PARTS[part.type])):
             holder = holders[part.type]
-            content[holder] += element(
-                f"{prefix}:{holder.partition('=')[0]}", _object(part, PARTS[part.type], sheet, waiting)
-            )
+            text = _object(part, PARTS[part.type], sheet, waiting)
+            parts[holder].append(element(f"{prefix}:{holder.partition('=')[0]}", text))
         else:
             _set_apart(part, entity, sheet, waiting)
+    content |= {holder: "".join(texts) for holder, texts in parts.items()}
     content["address"] = _addresses(entity, kind, sheet)
     if "groupMember" in kind.slots:
         ids = dict.fromkeys(map(str, [*entity.extra.get("children", ()), *(part.id for part in entity.children)]))
