@@ -1,7 +1,7 @@
 """Structuring a unit of points with the cheapest engine that is sure.
 
 1. Points in one plane are one face. That is the first thing that select tries, and most units end there.
-2. Otherwise select searches, first with little effort.
+2. A regular spire is known by its symmetry. Otherwise select searches, first with little effort.
 3. If its answer has an odd face, or it has none, delaunay and relaxation are asked too.
 
 Every candidate is judged by the same cost. The cheapest is built, and those close to it are kept as alternatives.
@@ -24,6 +24,7 @@ from citydb.reconstruct.relaxation import relax
 from citydb.reconstruct.roof import Alternative
 from citydb.reconstruct.select.engine import select
 from citydb.reconstruct.select.tiling import MARGIN, ranked
+from citydb.reconstruct.spires import regular_spire
 
 ALTERNATIVES = 4
 """The most that are kept, the best included."""
@@ -72,6 +73,8 @@ def _plans(unit: Prepared, engine: str) -> Iterator[Plan]:
 
 def _structure(unit: Prepared, judge: Judge, engine: str) -> Structure:
     plan = judge.plan
+    if engine != "delaunay" and (spire := regular_spire(judge)):
+        return Structure("select", (Alternative(plan.measured(spire.faces), float(spire.cost)),))
     found, winner = ([] if engine == "delaunay" else select(judge)), "select"
     if not found or (engine == "auto" and odd_face(found[0]) is not None):
         for name, other in _other_engines(unit, judge, engine, found):

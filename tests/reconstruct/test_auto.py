@@ -41,6 +41,22 @@ def test_common_roofs(name, coded):
 
 
 @both
+@pytest.mark.parametrize(("radius", "rise", "sides"), [(3.2, 8, 8), (6, 3, 12), (4.4, 5, 24), (15, 6, 72)])
+def test_a_regular_spire_has_all_its_sides_and_no_doubt(radius, rise, sides, coded):
+    roof = roofs.spire(radius, rise, sides)
+    for seed in (None, 1, 2):
+        faces, found = solve(roof, seed, coded=coded)
+        assert (faces, found.doubts) == (face_set(roof.faces), ())
+
+
+def test_a_spire_gives_way_to_a_forced_edge_and_a_wrong_point_is_doubted():
+    roof = roofs.spire(4, 6, 8)
+    assert solve(roof, 1, forced=[(0, 3)])[0] != face_set(roof.faces)
+    roof.points[2, 2] += 1
+    assert solve(roof, 1)[1].doubts
+
+
+@both
 def test_generated_roofs_are_right_or_doubted(coded):
     rng = np.random.default_rng(5)
     made = [comb(rng, 1 + k % 4) for k in range(30)] + [convex_hip(rng, 4 + k % 4) for k in range(50)]
