@@ -13,8 +13,10 @@ LOCAL_REDUNDANCY = 100
 """The variance of unit weight is estimated around each cell from about this much redundancy."""
 PROBES = 2
 LEAST_BIAS = 0.25
-LEAST_REDUNDANCY, LEAST_SIDE = 30, 6
-"""A patch with less, or with fewer coefficients each way, cannot tell how rough its ground is."""
+FEW = 10
+"""Degrees of freedom below which residuals say little."""
+LEAST_WITNESSES, LEAST_SIDE = 50, 6
+"""A patch with fewer telling residuals, or coefficients each way, cannot tell how rough its ground is."""
 CHECK_PLACES = np.outer(np.arange(2000), 1.324717957244746 ** -np.array([1.0, 2.0])) % 1
 """Multiples of the plastic number's inverse powers, which fill a square evenly and keep step with no lattice."""
 STEPPED = 2.0
@@ -33,6 +35,8 @@ class Accuracy(NamedTuple):
     """The share of the adjustment's variances that is real error where points are dense."""
     unresolved: float
     """The variance of relief that is too fine for the wavelets or the points, over that of unit weight."""
+    assumed: float = 0.0
+    """The stated variance, as far as the noise passes into the surface without showing in its residuals."""
 
 
 def accuracy_of(adjusted: Adjusted, sigma: float) -> Accuracy:
@@ -42,18 +46,22 @@ def accuracy_of(adjusted: Adjusted, sigma: float) -> Accuracy:
     leverages = np.minimum(weights * adjusted.solution.cofactors(adjusted.design)[:count], 1)
     redundancies, squares = (1 - leverages) * ~adjusted.blunders, weights * residuals**2 * ~adjusted.blunders
     total = float(redundancies.sum())
-    lacking = max(0.0, 1 - total / 10)
-    variance = (float(squares.sum()) + lacking * sigma**2) / (total + lacking) + 1e-12
-    around = LOCAL_REDUNDANCY * basis.rows * basis.columns / max(total, 1)
-    (near_squares, near), _ = cell_sums(basis, adjusted.cells[:count], [squares, redundancies], around)
-    # A cell with few points near it takes the variance of the whole.
-    lacking_near = 2 * np.exp(-near / 5)
-    local = (near_squares + lacking_near * variance) / (near + lacking_near) if not lacking else 0 * near + variance
+    lacking = max(0.0, 1 - total / FEW)
+    variance = unit_variance = (float(squares.sum()) + lacking * sigma**2) / (total + lacking) + 1e-12
+    witnesses = total**2 / float(redundancies @ redundancies) if total else 0.0
+    assumed, local = 0.0, np.full((basis.rows, basis.columns), variance)
+    if not lacking:
+        local = _local_variances(adjusted, squares, redundancies, variance)
+    elif witnesses >= FEW:
+        # A surface through all points, as of a raster, shows no noise. Its many tiny residuals still show the relief.
+        variance, assumed, scale = float(squares.sum()) / total + 1e-12, lacking * sigma**2, witnesses / total
+        local = _local_variances(adjusted, scale * squares, scale * redundancies, variance)
     realism = 1.0 if adjusted.has_steps else _realism(adjusted, float(leverages.sum()), variance)
     unresolved = _unresolved(adjusted, float(leverages.mean()) if count else 0)
-    if total >= LEAST_REDUNDANCY and min(basis.shape) >= LEAST_SIDE and not _has_walls(adjusted):
-        unresolved = max(unresolved, _unforeseen(adjusted, total, variance, realism))
-    return Accuracy(redundancies, variance, local, realism, unresolved)
+    has_walls = (adjusted.has_steps or lacking) and _are_of_walls(residuals[~adjusted.blunders])
+    if witnesses >= LEAST_WITNESSES and min(basis.shape) >= LEAST_SIDE and not has_walls:
+        unresolved = max(unresolved, _unforeseen(adjusted, max(total, FEW), variance, realism))
+    return Accuracy(redundancies, unit_variance, local, realism, unresolved, assumed)
 
 
 def variances(adjusted: Adjusted, accuracy: Accuracy, xs: Floats, ys: Floats) -> Floats:
@@ -63,6 +71,7 @@ def variances(adjusted: Adjusted, accuracy: Accuracy, xs: Floats, ys: Floats) ->
     rows, columns = np.minimum(ys.astype(int), basis.rows - 1), np.minimum(xs.astype(int), basis.columns - 1)
     local = accuracy.local_variances[np.ix_(rows, columns)]
     found: Floats = local * (_real(cofactors, accuracy.realism) + accuracy.unresolved)
+    found += accuracy.assumed * np.minimum(cofactors, 1)
     return found
 
 
@@ -71,10 +80,19 @@ def typical_error(errors: Floats) -> float:
     return float(np.sqrt(np.abs(errors)).mean() ** 2)
 
 
-def _has_walls(adjusted: Adjusted) -> bool:
-    """Crags count as steps too, but are part of rough ground."""
-    residuals = adjusted.solution.residuals[: len(adjusted.blunders)][~adjusted.blunders]
-    return adjusted.has_steps and math.sqrt((residuals**2).mean()) > STEPPED * typical_error(residuals)
+def _local_variances(adjusted: Adjusted, squares: Floats, redundancies: Floats, variance: float) -> Floats:
+    basis = adjusted.basis
+    around = LOCAL_REDUNDANCY * basis.rows * basis.columns / redundancies.sum()
+    (near_squares, near), _ = cell_sums(basis, adjusted.cells[: len(squares)], [squares, redundancies], around)
+    # A cell with few points near it takes the variance of the whole.
+    lacking = 2 * np.exp(-near / 5)
+    found: Floats = (near_squares + lacking * variance) / (near + lacking)
+    return found
+
+
+def _are_of_walls(residuals: Floats) -> bool:
+    """Crags make steps too, but are part of rough ground."""
+    return bool(len(residuals)) and math.sqrt((residuals**2).mean()) > STEPPED * typical_error(residuals)
 
 
 def _real(cofactors: Floats, realism: float) -> Floats:

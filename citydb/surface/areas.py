@@ -1,7 +1,7 @@
 """From the points of an area, sorted by window, to the task of each window in it."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -47,6 +47,12 @@ def around(key: Key, rings: int) -> Iterator[Key]:
     """A window and all within so many windows of it, row by row."""
     steps = range(-rings, rings + 1)
     return ((key[0] + across, key[1] + along) for along in steps for across in steps)
+
+
+def within_reach(settings: Settings, keys: Collection[Key]) -> Iterator[Key]:
+    """The windows that can have heights if just these have points; some come more than once."""
+    cols, rows = (range(min(values) - 1, max(values) + 2) for values in zip(*keys, strict=True))
+    return (other for key in keys for other in around(key, settings.reach) if other[0] in cols and other[1] in rows)
 
 
 def digest_of(task: Task) -> int:

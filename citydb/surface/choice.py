@@ -17,7 +17,7 @@ from citydb.errors import InputError, LimitError
 from citydb.model import Floats
 from citydb.surface.accuracy import STEPPED, typical_error
 from citydb.surface.blunders import find_blunders
-from citydb.surface.model import Bridging, Settings
+from citydb.surface.model import Bridging, Settings, distinct
 from citydb.surface.normals import Basis, on_one_thread
 from citydb.surface.solution import Solution, trend_of
 from citydb.surface.wavelets import wavelet, wavelet_name
@@ -66,6 +66,13 @@ class Wishes:
         if self.step and max(self.step) > MOST_ELONGATED * min(self.step):
             raise InputError(f"the resolutions in x and y may differ by a factor of {MOST_ELONGATED} at most")
         return replace(self, wavelet=self.wavelet and wavelet_name(self.wavelet))
+
+    def after(self, old: Settings) -> "Wishes":
+        """With what is not given as it was. Only the smoothing is chosen anew, for another wavelet or resolution."""
+        step = self.step or old.step
+        smoothing = self.smoothing or (None if self.wavelet or self.step else old.bridging.smoothing)
+        gap = self.gap or min(old.gap, MOST_GAP_CELLS * min(step))
+        return Wishes(self.wavelet or old.wavelet, step, smoothing, gap, self.keep_blunders or old.keep_blunders)
 
 
 class Trial(NamedTuple):
@@ -121,6 +128,7 @@ def plots_of(chunks: Callable[[], Iterable[Floats]], count: int) -> list[Floats]
 @on_one_thread
 def choose(plots: Sequence[Floats], count: int, wishes: Wishes) -> Choice:
     """The settings for a surface of `count` points, from its plots."""
+    plots = [distinct(plot) for plot in plots]
     spacing, lattice = _spacing(plots)
     sigma = float(np.median(np.concatenate(plots)[:, 3]))
     gap = wishes.gap or max(LEAST_GAP_M, 12 * spacing)
@@ -272,8 +280,8 @@ def _left_out_errors(settings: Settings, points: Floats) -> Floats:
 def _spacing(plots: Sequence[Floats]) -> tuple[float, Floats | None]:
     """The side of the square that a point has to itself; and one of the points, if they all lie on a square lattice."""
     spacings, nearest = [], []
-    distinct = [np.unique(plot[:, 0] + 1j * plot[:, 1]).view(np.float64).reshape(-1, 2) for plot in plots]
-    for places in (places for places in distinct if len(places) > 1):
+    spots = [np.unique(plot[:, 0] + 1j * plot[:, 1]).view(np.float64).reshape(-1, 2) for plot in plots]
+    for places in (places for places in spots if len(places) > 1):
         neighbours = min(24, len(places) - 1)
         distances = cKDTree(places).query(places[:: 1 + len(places) // 200], [2, neighbours + 1])[0]
         sides = np.ptp(places, axis=0)
@@ -282,7 +290,8 @@ def _spacing(plots: Sequence[Floats]) -> tuple[float, Floats | None]:
         nearest.append(float(np.median(distances[:, 0])))
     if not spacings:
         return 1.0, None
-    step, places = round(float(np.median(nearest)), 6), np.concatenate(distinct)
+    # With fewer digits, cells of a foot would be out of step within two kilometres.
+    step, places = round(float(np.median(nearest)), 8), np.concatenate(spots)
     if len(places) >= 16 and step >= max(0.01, np.median(spacings) / 2):
         steps = (places - places[0]) / step
         if (np.abs(steps - steps.round()) < 0.01).all(axis=1).mean() > 0.9:

@@ -16,6 +16,8 @@ from citydb.model import Floats
 from citydb.surface.model import Key, Mask, Settings
 
 BLOCKS_IN_GAP = 8
+FREE_CELLS = 3
+"""So far into a gap the bridging alone decides. Any farther, a plate would carry the slope of a bank on into a pit."""
 GAP_SLOPE = 0.01
 """What a height in a gap is uncertain by, at the least, for each metre from the points."""
 
@@ -64,9 +66,7 @@ def cover(settings: Settings, key: Key, points: Floats, marks: Floats) -> Covera
     core = np.s_[margin:-margin, margin:-margin]
     filled = np.zeros_like(covered)
     filled[margin % 2 :: 2, margin % 2 :: 2] = True
-    if settings.bridging.stiffness:  # A plate spans a gap better than triangles do, where no neighbour must agree.
-        filled[2 * margin : -2 * margin, 2 * margin : -2 * margin] = False
-    filled &= (distances > max(settings.near, 3 * max(settings.step))) | (not len(points))
+    filled &= (distances > max(settings.near, FREE_CELLS * max(settings.step))) | (not len(points))
     wanted = filled.copy()
     wanted[core] = ~covered[core]
     rows, columns = np.nonzero(wanted)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from citydb.model import Floats
-from citydb.surface.areas import Area, around
+from citydb.surface.areas import Area, within_reach
 from citydb.surface.choice import Wishes, choose, plots_of
 from citydb.surface.coverage import landmarks
 from citydb.surface.evaluation import evaluate
@@ -31,5 +31,5 @@ def fit(points: Floats, how: Wishes | Settings, guides: Sequence[Guide] = ()) ->
     )
     sorted_out = {key: points.take(numbers, axis=0) for key, numbers in groups(settings.keys(points)).items()}
     area = Area(settings, sorted_out, {key: landmarks(settings, own) for key, own in sorted_out.items()}, guides)
-    tasks = map(area.task, sorted({other for key in sorted_out for other in around(key, settings.reach)}))
+    tasks = map(area.task, sorted(set(within_reach(settings, sorted_out))))
     return Fitted(settings, {task.key: fit_window(task) for task in tasks if task.coverage.covered.any()})

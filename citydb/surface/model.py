@@ -20,6 +20,8 @@ CONDITIONS: tuple[GuideKind, ...] = ("height", "plane", "line")
 
 NUDGE = 1e-7
 """Cells. A place on the border of two cells belongs to the upper one, however it was rounded."""
+SAME_POINT_M = 1e-4
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,6 +157,14 @@ class Window:
     quality: Quality = field(default_factory=Quality)
     blunders: Floats = field(default_factory=lambda: np.empty((0, 4)))
     """x, y, z, and z less the surface."""
+
+
+def distinct(points: Floats) -> Floats:
+    """Without later copies of a point, as tiles that overlap have. A copy would pass for a second measurement."""
+    hashes = np.rint(points[:, :3] / SAME_POINT_M).astype(np.int64).view(np.uint64) @ _MIXERS
+    if np.diff(np.sort(hashes)).all():
+        return points
+    return points[np.sort(np.unique(hashes, return_index=True)[1])]
 
 
 def groups(keys: Ints) -> dict[Key, Ints]:

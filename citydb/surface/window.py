@@ -15,7 +15,8 @@ from citydb.surface.adjustment import Adjusted, adjust
 from citydb.surface.conditions import WEIGHT, Condition, condition_in, places_on
 from citydb.surface.coverage import GAP_SLOPE, Coverage
 from citydb.surface.evaluation import shared_out
-from citydb.surface.model import CONDITIONS, Guide, Key, Patch, Quality, Settings, Window
+from citydb.surface.gaps import gap_sigmas
+from citydb.surface.model import CONDITIONS, Guide, Key, Mask, Patch, Quality, Settings, Window, distinct
 from citydb.surface.normals import Basis, on_one_thread
 from citydb.surface.walls import GRID_M, cut
 from citydb.surface.wavelets import wavelet
@@ -61,7 +62,8 @@ class _Face:
 @on_one_thread
 def fit_window(task: Task) -> Window:
     """The window, which must have a covered cell."""
-    settings, points = task.settings, task.points
+    settings, points = task.settings, distinct(task.points)
+    stored, task = int(_in_square(task).sum()), task._replace(points=points)
     residuals, redundancies, blunders = np.zeros(len(points)), np.zeros(len(points)), np.zeros(len(points), bool)
     patches = []
     for face in _faces(task):
@@ -72,10 +74,9 @@ def fit_window(task: Task) -> Window:
         blunders[face.points] = face.adjusted.blunders[:count]
     patches[-1] = replace(patches[-1], outline=None)
 
-    column, row = settings.keys(points).T
-    own = (column == task.key[0]) & (row == task.key[1])
+    own = _in_square(task)
     good, bad = own & ~blunders, own & blunders
-    quality = Quality(int(own.sum()), int(bad.sum()))
+    quality = Quality(stored, int(bad.sum()))
     if good.any():
         redundancy, misfits = float(redundancies[good].sum()), residuals[good]
         factor = float(((misfits / points[good, 3]) ** 2).sum()) / redundancy if redundancy > 0.5 else None
@@ -90,7 +91,7 @@ def covariance_of(task: Task, box: Box, most: int) -> Covariance:
     from scipy.linalg import block_diag
 
     parts: list[Covariance] = []
-    for number, face in enumerate(_faces(task)):
+    for number, face in enumerate(_faces(task._replace(points=distinct(task.points)))):
         basis, solution = face.adjusted.basis, face.adjusted.solution
         rows, columns = np.indices(basis.shape).reshape(2, -1)
         places = task.settings.metres(np.column_stack([columns, rows]) + face.corner + basis.wavelet.centre)
@@ -103,6 +104,12 @@ def covariance_of(task: Task, box: Box, most: int) -> Covariance:
         parts.append(Covariance(places[chosen], np.full(len(chosen), number), solution.coefficients[chosen], matrix))
     centres, numbers, coefficients, matrices = zip(*parts, strict=True)
     return Covariance(np.vstack(centres), np.hstack(numbers), np.hstack(coefficients), block_diag(*matrices))
+
+
+def _in_square(task: Task) -> Mask:
+    column, row = task.settings.keys(task.points).T
+    found: Mask = (column == task.key[0]) & (row == task.key[1])
+    return found
 
 
 def _faces(task: Task) -> Iterator[_Face]:
@@ -208,11 +215,23 @@ def _patch(task: Task, face: _Face) -> Patch:
     beyond = basis.wavelet.support - 1
     kept = face.adjusted.solution.coefficients.reshape(basis.shape)[south : north + beyond, west : east + beyond]
     xs, ys = np.arange(2 * west, 2 * east + 1) / 2, np.arange(2 * south, 2 * north + 1) / 2
-    shift = face.corner - np.array(task.key) * settings.size + settings.margin
-    distances = task.coverage.distances.take(ys.astype(int) + shift[1], 0, mode="clip")
-    distances = distances.take(xs.astype(int) + shift[0], 1, mode="clip")
-    unknown = GAP_SLOPE * np.maximum(distances - settings.near, 0)
-    sigmas = np.sqrt(variances(face.adjusted, face.accuracy, xs, ys) + unknown**2).clip(1e-6, LARGEST_SIGMA_M)
+    sigmas = _sigmas(task, face, xs, ys)
     base = round(float(kept.mean()), 3)
     corner = int(first[0]), int(first[1])
     return Patch(corner, base, (kept - base).astype(np.float32), sigmas.astype(np.float16), face.outline)
+
+
+def _sigmas(task: Task, face: _Face, xs: Floats, ys: Floats) -> Floats:
+    """(len(ys), len(xs)) at places in the face's cells. In a gap, the adjustment alone is too sure."""
+    settings, basis = task.settings, face.adjusted.basis
+    west, south = face.corner - np.array(task.key) * settings.size + settings.margin
+    distances = task.coverage.distances[south : south + basis.rows, west : west + basis.columns]
+    cells = np.ix_(np.minimum(ys.astype(int), basis.rows - 1), np.minimum(xs.astype(int), basis.columns - 1))
+    least = GAP_SLOPE * np.maximum(distances[cells] - settings.near, 0)
+    sigmas = np.sqrt(variances(face.adjusted, face.accuracy, xs, ys) + least**2)
+    if distances[cells].max() > settings.near / 2:
+        centres = basis.lattice(np.arange(0.5, basis.columns), np.arange(0.5, basis.rows))
+        heights = centres.heights(face.adjusted.solution.coefficients).reshape(distances.shape)
+        sigmas = np.maximum(sigmas, gap_sigmas(settings, heights, distances)[cells])
+    clipped: Floats = sigmas.clip(1e-6, LARGEST_SIGMA_M)
+    return clipped

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from citydb.errors import InputError
 from citydb.surface.areas import Area
-from citydb.surface.choice import Wishes
+from citydb.surface.choice import Wishes, choose
 from citydb.surface.coverage import landmarks
 from citydb.surface.in_memory import fit
 from citydb.surface.model import Bridging, Guide, Settings
@@ -160,6 +160,22 @@ def test_cross_validation_takes_steps_for_terraces_and_finer_cells_for_finer_rel
     assert gentle.settings.step[0] >= 4 * rough.settings.step[0]
 
 
+def test_a_point_that_comes_twice_counts_once():
+    points, places = measured(hills, scatter(1000, 0, 60), 0.1), scatter(500, 3, 57, seed=2)
+    points[7, 2] += 3
+    twice = fit(np.vstack([points, points[::-1]]), Wishes("linear"))
+    assert twice.at(places)[:, 0] == approx(hills(places), abs=0.1)
+    assert twice.at(places) == approx(fit(points, twice.settings).at(places))
+    assert blunders_of(twice)[:, :3].tolist() == [points[7, :3].tolist()]
+
+
+def test_a_raster_of_feet_is_known_for_one_over_kilometres():
+    foot, cells = 1200 / 3937, np.indices((12, 12)).reshape(2, -1).T + 0.5
+    plots = [measured(slope, (cells + 985_000.3 + far) * foot) for far in (0, 30_000)]
+    settings = choose(plots, 10**9, Wishes("haar")).settings
+    assert settings.cells(np.vstack(plots)) * settings.step[0] / foot % 1 == approx(0.5, abs=0.01)
+
+
 LAYOUTS = {
     "one point": np.array([[5.0, 5]]),
     "one spot": np.full((30, 2), 5.0),
@@ -190,6 +206,29 @@ def test_gaps_are_bridged_less_surely_and_far_from_the_points_there_is_nothing()
     assert z_hall == approx(slope(np.array([(40, 80)]))[0], abs=0.1)
     assert in_hall > 5 * on_ground
     assert np.isnan(far).all()
+
+
+def test_a_canal_is_no_deeper_than_its_banks_and_as_unsure_as_they_are_rough():
+    def quays(xy):
+        return rough(xy) - np.clip(10 - np.abs(xy[:, 1] - 32), 0, 1)
+
+    rough, places = fractal(0.8), scatter(12_000, 0, 64)
+    points = measured(quays, places[np.abs(places[:, 1] - 32) > 9], 0.02)
+    water = scatter(2000, (3, 24), (61, 40), seed=2)
+    plate = small(stiffness=16, size=64, spacing=0.6, sigma=0.02)
+    assert (fit(points, plate).at(water)[:, 0] - quays(water)).min() > -1
+    heights, sigmas = fit(measured(rough, points[:, :2], 0.02), plate).at(water).T
+    assert 0.85 < np.mean(np.abs(heights - rough(water)) < 1.96 * sigmas) < 1
+
+
+def test_a_surface_through_every_cell_of_a_raster_has_a_sensible_sigma_in_its_holes_and_at_its_rim():
+    ground, cells = fractal(0.8), np.indices((40, 40)).reshape(2, -1).T + 10.0
+    hole = np.abs(cells - 25).max(axis=1) < 3
+    surface = fit(measured(ground, cells[~hole]), small(smoothing=1e-7, stiffness=16, size=64, spacing=1))
+    assert surface.at(cells[~hole])[:, 1] == approx(0.08, rel=0.15)
+    places = np.vstack([cells[hole], [(9.2, 30)]])
+    heights, sigmas = surface.at(places).T
+    assert (np.abs(heights - ground(places)) < 3 * sigmas).all() and sigmas.max() < 0.5
 
 
 @pytest.mark.parametrize("count", [300, 6000])
