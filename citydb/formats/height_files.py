@@ -58,6 +58,8 @@ def open_heights(
         if is_raster(path):
             with open_rasters([path]) as mosaic:
                 file.crs, file.notes, file.chunks = mosaic.crs, mosaic.notes, map(_without_sigma, mosaic.points())
+                if classes is not None:
+                    file.notes.append(f"{file.name} is a raster and has no classes, so all its cells are used")
                 yield file
             return
     with open_table(path, POINT_AXES, columns, encoding, file) as table:

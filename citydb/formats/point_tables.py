@@ -85,12 +85,15 @@ class PointTable:
             values: list[float] = []
             found = Rows(np.empty(0), [], [], [])
             for number, cells, fault in batch:
+                is_whole = len(cells) == width or self._table.counted != "line"
                 if len(cells) != width:
                     cells, fault = self._fitted(cells, fault)
                 own = None if fault else quick(coordinates_of(cells))
                 if commented and str(cells[0])[:1] in "#/" and COMMENT.match(str(cells[0])):
                     continue
-                if (own is None or isinstance(cells[0], str)) and self._is_remark(cells, own is not None):
+                # Heights are given back row for row, so a named place without coordinates must not pass for a remark.
+                is_data = own is not None or (count == 2 and is_whole and coordinates_of(cells) == ("", ""))
+                if (own is None or isinstance(cells[0], str)) and self._is_remark(cells, is_data):
                     continue
                 try:
                     if fault:
@@ -149,11 +152,11 @@ class PointTable:
             fault = fault or f"it has {len(cells)} cells for {width} columns (a stray separator, or decimal commas?)"
         return [*cells[:width], *[""] * (width - len(cells))], fault
 
-    def _is_remark(self, cells: Sequence[Cell], has_coordinates: bool) -> bool:
+    def _is_remark(self, cells: Sequence[Cell], is_data: bool) -> bool:
         first = str(cells[0])
         if first[:1].isalpha() and TOTAL.match(first):
             return True
-        if has_coordinates or any(is_number(cells[place]) for place in self._places):
+        if is_data or any(is_number(cells[place]) for place in self._places):
             return False
         filled = [str(cell) for cell in cells if cell != ""]
         if len(filled) <= 1:
