@@ -181,7 +181,8 @@ def terrain(name: str | None, none: bool, operator: str | None, as_json: bool) -
 
     if none == (name is not None):
         raise click.UsageError("give the NAME of a surface, or --none")
-    report = set_terrain(open_database(), name, operator=operator)
+    with progress("Re-grounding") as advance:
+        report = set_terrain(open_database(), name, operator=operator, progress=advance)
     _finish(report, as_json, f"{name} is the terrain" if name else "the project has no terrain")
 
 
@@ -193,7 +194,9 @@ def delete(name: str, operator: str | None, as_json: bool) -> None:
     """Delete a surface, with its points."""
     from citydb.city.surfaces import delete_surface
 
-    _finish(delete_surface(open_database(), name, operator=operator), as_json, f"{name} is deleted")
+    with progress("Deleting") as advance:
+        report = delete_surface(open_database(), name, operator=operator, progress=advance)
+    _finish(report, as_json, f"{name} is deleted")
 
 
 for _each in surface_reading.COMMANDS:

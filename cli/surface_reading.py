@@ -78,12 +78,13 @@ def export(name: str, out: Path, geoid_offset: float | None, as_json: bool, **op
       .png  a shaded picture with the residuals                       DIR/tileset.json  3D Tiles 1.1
     """
     if out.name == "tileset.json":
-        if options["bbox"] or options["resolution"]:
+        if options["bbox"] or options["resolution"] is not None:
             raise click.UsageError("--bbox and --resolution do not apply to 3D Tiles, which hold every level")
         from citydb.city.terrain_tiles import TerrainTiles
         from citydb.city.tiling import Tiles
 
-        tiles = TerrainTiles(Tiles(open_database(), geoid_offset)).export(name, out)
+        with progress("Exporting") as advance:
+            tiles = TerrainTiles(Tiles(open_database(), geoid_offset)).export(name, out, advance)
         if tiles.warning:
             warn(f"warning: {tiles.warning}")
         say(f"Wrote {name} to {out}: {tiles.written:,} files new, {tiles.kept:,} kept.")

@@ -1,6 +1,5 @@
 """One change to a surface: the points and guides that come and go, the windows that follow, and the buildings."""
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -9,8 +8,8 @@ import numpy as np
 from citydb.city.refresh import reground
 from citydb.city.report import Progress, Report
 from citydb.city.surface_intake import Delivery
+from citydb.city.surface_size import check_growth, points_by_window, windows_of_new
 from citydb.city.surface_windows import plan_pieces, update_windows, windows_under
-from citydb.errors import LimitError
 from citydb.model import Box, Floats
 from citydb.store import surface_points, surface_windows, surfaces
 from citydb.store.database import Transaction
@@ -18,8 +17,6 @@ from citydb.store.surfaces import Description, Surface
 from citydb.surface.areas import around
 from citydb.surface.model import Guide, Key
 
-MAX_WINDOWS = 2_000_000
-MAX_WINDOW_POINTS = 4_000_000
 MANY_WINDOWS = 200
 
 
@@ -53,25 +50,27 @@ class Change:
         self._boxes: dict[object, Box] = {}
         self._marks: dict[Key, int] = {}
         """A hash of the landmarks that each window had before its points changed."""
-        self._counts: Counter[Key] = Counter()
 
-    def store(self, delivery: Delivery) -> None:
-        tx, surface = self._tx, self.surface
-        source = surfaces.insert_source(tx, surface, delivery.name, delivery.digest)
-        for chunk in delivery.chunks():
-            if not self._is_new:
-                keys = surface.settings.keys(surface_points.in_metres(surface, chunk))
-                self._remember([(col, row) for col, row in np.unique(keys, axis=0).tolist()])
-            for key, points in surface_points.insert_points(tx, surface, source, chunk).items():
-                self._note(key, points)
-                self._counts[key] += len(points)
-                if self._counts[key] > MAX_WINDOW_POINTS:
-                    raise LimitError(
-                        f"more than {MAX_WINDOW_POINTS:,} points fall in one window: use a finer resolution"
-                    )
-        if delivery.guides:
-            surfaces.insert_guides(tx, surface, source, delivery.guides)
-            self.note_guides(delivery.guides)
+    def store(self, *deliveries: Delivery, progress: Progress | None = None) -> None:
+        """Raises LimitError before it stores anything."""
+        tx, surface, done = self._tx, self.surface, 0
+        counts = points_by_window(surface, deliveries)
+        if self._is_new:
+            self._touched |= windows_of_new(surface, counts)
+        else:
+            check_growth(tx, surface, counts)
+            self._remember(counts)
+        for delivery in deliveries:
+            source = surfaces.insert_source(tx, surface, delivery.name, delivery.digest)
+            for chunk in delivery.chunks():
+                for key, points in surface_points.insert_points(tx, surface, source, chunk).items():
+                    self._note(key, points)
+                done += len(chunk)
+                if progress:
+                    progress(done, sum(each.count for each in deliveries))
+            if delivery.guides:
+                surfaces.insert_guides(tx, surface, source, delivery.guides)
+                self.note_guides(delivery.guides)
 
     def remove(self, keys: Sequence[Key], sources: Collection[int], box: Box | None) -> int:
         tx, surface, count = self._tx, self.surface, 0
@@ -97,14 +96,7 @@ class Change:
         """Those to fit."""
         tx, surface, settings = self._tx, self.surface, self.surface.settings
         keys = set(self._touched)
-        if self._is_new:
-            for key in self._counts:
-                keys.update(around(key, settings.reach))
-                if len(keys) > MAX_WINDOWS:
-                    raise LimitError(
-                        f"the surface would have more than {MAX_WINDOWS:,} windows: use a coarser resolution"
-                    )
-        else:
+        if not self._is_new:
             before, self._marks = self._marks, {}
             self._remember(before)
             far = {other for key in before if before[key] != self._marks[key] for other in around(key, settings.rings)}
@@ -116,7 +108,8 @@ class Change:
         tx, surface, keys = self._tx, self.surface, self.windows()
         if self._boxes:
             surfaces.touch_surface(tx, surface)
-        finish_change(tx, surface, update_windows(tx, surface, keys, list(self._boxes.values()), progress), report)
+        different = update_windows(tx, surface, keys, list(self._boxes.values()), progress)
+        finish_change(tx, surface, different, report, progress)
 
     def _remember(self, keys: Iterable[Key]) -> None:
         for piece in plan_pieces(self.surface, [key for key in keys if key not in self._marks]):
@@ -132,17 +125,26 @@ class Change:
         self._boxes[key] = min(old[0], box[0]), min(old[1], box[1]), max(old[2], box[2]), max(old[3], box[3])
 
 
-def finish_change(tx: Transaction, surface: Surface, different: Collection[Key], report: SurfaceReport) -> None:
+def finish_change(
+    tx: Transaction,
+    surface: Surface,
+    different: Collection[Key],
+    report: SurfaceReport,
+    progress: Progress | None = None,
+) -> None:
     report.windows = len(different)
     if different:
         surfaces.touch_surface(tx, surface)
     if len(different) >= MANY_WINDOWS:
         surfaces.analyze_surfaces(tx)
     settings = surface.settings
-    follow_terrain(tx, [settings.box(key, settings.blend + 1) for key in different if surface.is_terrain], report)
+    boxes = [settings.box(key, settings.blend + 1) for key in different if surface.is_terrain]
+    follow_terrain(tx, boxes, report, progress)
 
 
-def follow_terrain(tx: Transaction, boxes: Sequence[Box], report: SurfaceReport) -> None:
+def follow_terrain(
+    tx: Transaction, boxes: Sequence[Box], report: SurfaceReport, progress: Progress | None = None
+) -> None:
     if boxes:
         surfaces.announce_terrain(tx)
         reground(tx, report.buildings, boxes)

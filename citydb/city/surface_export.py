@@ -1,7 +1,7 @@
 """Any box of a surface, at any resolution, as a GeoTIFF, a mesh or a picture."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -69,7 +69,7 @@ def export_surface(
         elif kind == "glb":
             _write_mesh(connection, surface, box, report, path)
         else:
-            _write_picture(connection, surface, grid, report, path, residuals)
+            _write_picture(connection, surface, grid, report, path, residuals, progress)
     return report
 
 
@@ -150,33 +150,36 @@ def _plan(surface: Surface, kind: str, box: Box, resolution: float | None, most:
     )
 
 
-def _blocks(connection: Connection, surface: Surface, level: int) -> Callable[[Grid], Floats | None]:
-    """Gives (2, rows, columns) heights and sigmas of a grid, or None if it is far from all windows."""
-
-    def read(grid: Grid) -> Floats | None:
-        if surface_windows.read_whole(connection, surface, _span(surface, grid.box, level)) is None:
-            return None
-        return heights_on(connection, surface, *grid.centres(), level)
-
-    return read
+def _blocks(
+    connection: Connection, surface: Surface, grid: Grid, report: SurfaceExport, progress: Progress | None
+) -> Iterator[tuple[int, int, Floats]]:
+    """The row, the column and the (2, rows, columns) heights and sigmas of each block that is near any window."""
+    done, is_empty = 0, True
+    for row, column, rows, columns in grid.blocks():
+        part = grid.part(row, column, rows, columns)
+        if surface_windows.read_whole(connection, surface, _span(surface, part.box, report.level)):
+            found = heights_on(connection, surface, *part.centres(), report.level)
+            is_empty = is_empty and bool(np.isnan(found[0]).all())
+            yield row, column, found
+        done += rows * columns
+        if progress:
+            progress(done, grid.rows * grid.columns)
+    if is_empty:
+        report.notes.append("no cell has a height: the surface has none in that box, or too few for this resolution")
 
 
 def _write_raster(
     connection: Connection, surface: Surface, grid: Grid, report: SurfaceExport, path: Path, progress: Progress | None
 ) -> None:
-    frame, read, done = surface.project.frame, _blocks(connection, surface, report.level), 0
+    frame = surface.project.frame
     unit = "metre" if frame.height_unit == 1 else "foot" if round(frame.height_unit, 4) == 0.3048 else None
     tags = {"SURFACE": surface.name, "WAVELET": surface.settings.wavelet, "LEVEL": str(report.level)}
     names = ("height", "sigma")
     with writing_cog(
         path, grid, frame.crs, "f4", bands=2, nodata=math.nan, names=names, unit=unit, tags=tags
     ) as raster:
-        for row, column, rows, columns in grid.blocks():
-            if (found := read(grid.part(row, column, rows, columns))) is not None:
-                raster.write(row, column, found)
-            done += rows * columns
-            if progress:
-                progress(done, grid.rows * grid.columns)
+        for block in _blocks(connection, surface, grid, report, progress):
+            raster.write(*block)
 
 
 def _write_mesh(connection: Connection, surface: Surface, box: Box, report: SurfaceExport, path: Path) -> None:
@@ -202,15 +205,20 @@ def _write_mesh(connection: Connection, surface: Surface, box: Box, report: Surf
 
 
 def _write_picture(
-    connection: Connection, surface: Surface, grid: Grid, report: SurfaceExport, path: Path, residuals: bool
+    connection: Connection,
+    surface: Surface,
+    grid: Grid,
+    report: SurfaceExport,
+    path: Path,
+    residuals: bool,
+    progress: Progress | None,
 ) -> None:
     from citydb.formats.shaded_relief import Marks, shaded
 
-    frame, read = surface.project.frame, _blocks(connection, surface, report.level)
+    frame = surface.project.frame
     heights = np.full((grid.rows, grid.columns), np.nan)
-    for row, column, rows, columns in grid.blocks():
-        if (found := read(grid.part(row, column, rows, columns))) is not None:
-            heights[row : row + rows, column : column + columns] = found[0]
+    for row, column, (found, _) in _blocks(connection, surface, grid, report, progress):
+        heights[row : row + found.shape[0], column : column + found.shape[1]] = found
     marks = None
     if residuals and (worst := _worst_residuals(connection, surface, grid, report)) is not None:
         blunders = surface_windows.read_blunders(connection, surface, _span(surface, grid.box))[:MOST_RINGS]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from citydb.city.report import Progress
 from citydb.errors import CRSError, InputError
 from citydb.formats.guides import Role, read_guides
 from citydb.formats.height_files import open_heights
@@ -77,12 +78,15 @@ class Delivery:
 class Intake:
     """Reads files into a folder. `notes` and `faults` gather what there is to say about them."""
 
-    def __init__(self, inputs: Inputs, frame: Frame, extent: Box | None, folder: Path) -> None:
+    def __init__(
+        self, inputs: Inputs, frame: Frame, extent: Box | None, folder: Path, progress: Progress | None = None
+    ) -> None:
         if inputs.sigma is not None and not SIGMA_RANGE[0] <= inputs.sigma <= SIGMA_RANGE[1]:
             raise InputError(
                 f"sigma must be from {SIGMA_RANGE[0]:g} to {SIGMA_RANGE[1]:g} metres, not {inputs.sigma:g}"
             )
         self._inputs, self._frame, self._extent, self._folder = inputs, frame, extent, folder
+        self._progress, self._read = progress, 0
         self.notes: list[str] = []
         self.faults: list[str] = []
 
@@ -115,6 +119,9 @@ class Intake:
                 for chunk in file.chunks:
                     if not delivery.count:
                         self.notes += way.warnings(chunk[:: 1 + len(chunk) // 500, :3], self._extent)
+                    self._read += len(chunk)
+                    if self._progress:
+                        self._progress(self._read, None)
                     xyz = way(chunk[:, :3])
                     height = xyz[:, 2] * frame.height_unit
                     real = (

@@ -32,7 +32,7 @@ PIECE_SIDE = 4
 PARALLEL_WINDOWS = 150
 """Fewer are fitted before a worker process has started."""
 ANCHOR_PLACES = 200
-"""Along each side of a condition, at most."""
+"""Along a condition's line, or each side of a square of its area, at most."""
 
 
 class _Piece(NamedTuple):
@@ -52,19 +52,11 @@ def update_windows(
     wide = _wide_conditions(tx.connection, surface, changed)
     if not wide:
         return refit_windows(tx, surface, keys, progress=progress)
-    settings = surface.settings
     under = {fid: windows_under(tx.connection, surface, guide, keys) for fid, guide in wide.items()}
     beneath = set().union(*under.values())
     surfaces.set_anchors(tx, dict.fromkeys(wide))
     different = refit_windows(tx, surface, beneath.union(keys), progress=progress)
-    anchors = {}
-    for fid, guide in wide.items():
-        west, south, east, north = box = guide.geometry.bounds
-        step = np.maximum(np.array(settings.step) / 2, max(east - west, north - south) / ANCHOR_PLACES)
-        places = places_on(guide.geometry, _widened(box, 1), step, settings.origin)[:, :2]
-        found = evaluate(settings, lambda wanted: surface_windows.read_windows(tx.connection, surface, wanted), places)
-        anchors[fid] = anchor_of(guide, places, found)
-    surfaces.set_anchors(tx, anchors)
+    surfaces.set_anchors(tx, {fid: _anchor(tx.connection, surface, guide, under[fid]) for fid, guide in wide.items()})
     return different | refit_windows(tx, surface, beneath, progress=progress)
 
 
@@ -135,9 +127,24 @@ def _wide_conditions(connection: Connection, surface: Surface, changed: Sequence
     for fid, guide in surfaces.guides_near(connection, surface, boxes, CONDITIONS).items():
         box = guide.geometry.bounds
         west, south, east, north = settings.span(box, settings.margin)
-        if (west, south) != (east, north) or surfaces.guides_near(connection, surface, [box], ("wall", "crease")):
+        # One with an anchor lay across a wall that may be gone, and the anchor must still follow the points.
+        if (
+            guide.anchor
+            or (west, south) != (east, north)
+            or surfaces.guides_near(connection, surface, [box], ("wall", "crease"))
+        ):
             found[fid] = guide
     return found
+
+
+def _anchor(connection: Connection, surface: Surface, guide: Guide, keys: Iterable[Key]) -> tuple[float, ...] | None:
+    """From the heights under a condition. A lattice over its whole box would miss one as narrow as a canal."""
+    settings, geometry = surface.settings, guide.geometry
+    step = np.maximum(np.array(settings.step) / 2, (math.sqrt(geometry.area) or geometry.length) / ANCHOR_PLACES)
+    parts = (places_on(geometry, settings.box(key), step, settings.origin) for key in sorted(keys))
+    places = np.concatenate([np.empty((0, 3)), *parts])[:, :2]
+    found = evaluate(settings, lambda wanted: surface_windows.read_windows(connection, surface, wanted), places)
+    return anchor_of(guide, places, found)
 
 
 def _widened(box: Box, by: float) -> Box:

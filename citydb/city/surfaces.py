@@ -39,7 +39,7 @@ def fit_surface(
 ) -> SurfaceReport:
     """Make a surface from files, in place of any of that name. If that one was the terrain, so is this."""
     with (
-        prepared_fit(database, name, inputs, wishes) as (report, deliveries, choice),
+        prepared_fit(database, name, inputs, wishes, progress) as (report, deliveries, choice),
         database.write("surface fit", summary_of(name, deliveries), operator) as tx,
     ):
         _make(tx, deliveries, choice, terrain, report, progress)
@@ -48,13 +48,13 @@ def fit_surface(
 
 @contextmanager
 def prepared_fit(
-    database: Database, name: str, inputs: Inputs, wishes: Wishes | None
+    database: Database, name: str, inputs: Inputs, wishes: Wishes | None, progress: Progress | None = None
 ) -> Iterator[tuple[SurfaceReport, list[Delivery], Choice]]:
     """Read the files, and choose the model for them."""
     if not NAME.fullmatch(name):
         raise InputError(f"{name[:80]!r} cannot name a surface: use up to 63 letters, digits, '_', '-' and '.'")
     report, wishes = SurfaceReport(name), (wishes or Wishes()).checked()
-    with _received(database, inputs, report) as deliveries:
+    with _received(database, inputs, report, progress) as deliveries:
         report.points_added = sum(each.count for each in deliveries)
         if not report.points_added:
             raise InputError(
@@ -70,18 +70,17 @@ def add_to_surface(
     report = SurfaceReport(name)
     with database.read() as connection:
         surfaces.named_surface(connection, database.project, name)
-    with _received(database, inputs, report) as deliveries:
+    with _received(database, inputs, report, progress) as deliveries:
         if not deliveries:
             raise InputError("; ".join([*report.faults[:1], *report.notes[-3:], "there is nothing to add"]))
         with database.write("surface add", summary_of(name, deliveries), operator) as tx:
             change = Change(tx, surfaces.named_surface(tx.connection, tx.project, name))
             known = {source.digest: source.name for source in surfaces.read_sources(tx.connection, change.surface)}
-            for delivery in deliveries:
-                if delivery.digest in known:
-                    report.notes.append(f"{delivery.name} is in the surface already, as {known[delivery.digest]}")
-                else:
-                    change.store(delivery)
-                    report.points_added += delivery.count
+            for old in (each for each in deliveries if each.digest in known):
+                report.notes.append(f"{old.name} is in the surface already, as {known[old.digest]}")
+            news = [each for each in deliveries if each.digest not in known]
+            report.points_added = sum(each.count for each in news)
+            change.store(*news, progress=progress)
             change.finish(report, progress)
     return report
 
@@ -123,14 +122,12 @@ def remove_from_surface(
 def refit_surface(
     database: Database, name: str, wishes: Wishes, *, operator: str | None = None, progress: Progress | None = None
 ) -> SurfaceReport:
-    """Fit all of a surface anew from its stored points. A wavelet or resolution that is given alone keeps the other."""
+    """Fit all of a surface anew from its stored points. Without wishes, everything is chosen anew."""
     report, wishes = SurfaceReport(name), wishes.checked()
     with database.write("surface refit", name, operator) as tx, tempfile.TemporaryDirectory(prefix="citydb-") as folder:
         connection, surface = tx.connection, surfaces.named_surface(tx.connection, tx.project, name)
         if wishes != Wishes():
-            old = surface.settings
-            wishes = replace(wishes, wavelet=wishes.wavelet or old.wavelet, step=wishes.step or old.step)
-            wishes = replace(wishes, gap=wishes.gap or old.gap, keep_blunders=wishes.keep_blunders or old.keep_blunders)
+            wishes = wishes.after(surface.settings)
         deliveries = []
         for source in surfaces.read_sources(connection, surface):
             guides = surfaces.guides_of_source(connection, surface, source.fid)
@@ -168,22 +165,27 @@ def change_wavelet(
             keys.update(surface_windows.read_blocks(tx.connection, surface, span, 0))
         if not keys:
             raise NotFoundError(f"{name} has no window there")
-        finish_change(tx, surface, refit_windows(tx, surface, keys, dict.fromkeys(keys, wavelet), progress), report)
+        different = refit_windows(tx, surface, keys, dict.fromkeys(keys, wavelet), progress)
+        finish_change(tx, surface, different, report, progress)
     return report
 
 
-def delete_surface(database: Database, name: str, *, operator: str | None = None) -> SurfaceReport:
+def delete_surface(
+    database: Database, name: str, *, operator: str | None = None, progress: Progress | None = None
+) -> SurfaceReport:
     """Delete a surface with its points. If it was the terrain, the buildings go back to the ground points."""
     report = SurfaceReport(name)
     with database.write("surface delete", name, operator) as tx:
         surface = surfaces.named_surface(tx.connection, tx.project, name)
         boxes = _extent(tx, surface) if surface.is_terrain else []
         surfaces.delete_surface(tx, surface)
-        follow_terrain(tx, boxes, report)
+        follow_terrain(tx, boxes, report, progress)
     return report
 
 
-def set_terrain(database: Database, name: str | None, *, operator: str | None = None) -> SurfaceReport:
+def set_terrain(
+    database: Database, name: str | None, *, operator: str | None = None, progress: Progress | None = None
+) -> SurfaceReport:
     """Make a surface the terrain, or with None have no terrain."""
     with database.write("surface terrain", name or "none", operator) as tx:
         old = surfaces.find_surface(tx.connection, tx.project, None)
@@ -192,16 +194,18 @@ def set_terrain(database: Database, name: str | None, *, operator: str | None = 
         for surface in () if old == new else filter(None, (old, new)):
             surfaces.set_is_terrain(tx, surface, surface is new)
             boxes += _extent(tx, surface)
-        follow_terrain(tx, boxes, report)
+        follow_terrain(tx, boxes, report, progress)
     return report
 
 
 @contextmanager
-def _received(database: Database, inputs: Inputs, report: SurfaceReport) -> Iterator[list[Delivery]]:
+def _received(
+    database: Database, inputs: Inputs, report: SurfaceReport, progress: Progress | None
+) -> Iterator[list[Delivery]]:
     with database.read() as connection:
         extent = measurements.project_extent(connection)
     with tempfile.TemporaryDirectory(prefix="citydb-") as folder:
-        intake = Intake(inputs, database.project.frame, extent, Path(folder))
+        intake = Intake(inputs, database.project.frame, extent, Path(folder), progress)
         deliveries = list(intake.deliveries())
         report.notes, report.faults = list(dict.fromkeys(intake.notes)), intake.faults
         yield deliveries
@@ -222,9 +226,9 @@ def _make(
     progress: Progress | None,
 ) -> None:
     place = make_way(tx, report, terrain)
-    change = store_new(tx, report.name, deliveries, choice)
+    change = store_new(tx, report.name, deliveries, choice, progress)
     change.finish(report, progress)
-    take_place(tx, change.surface, place, report)
+    take_place(tx, change.surface, place, report, progress)
 
 
 def make_way(tx: Transaction, report: SurfaceReport, terrain: bool) -> list[Box] | None:
@@ -240,19 +244,26 @@ def make_way(tx: Transaction, report: SurfaceReport, terrain: bool) -> list[Box]
     return boxes if terrain else None
 
 
-def store_new(tx: Transaction, name: str, deliveries: Sequence[Delivery], choice: Choice) -> Change:
+def store_new(
+    tx: Transaction, name: str, deliveries: Sequence[Delivery], choice: Choice, progress: Progress | None = None
+) -> Change:
     """A surface with its points and guides, and no windows yet."""
     change = Change(tx, surfaces.insert_surface(tx, name, choice.settings, _trials(choice), False), is_new=True)
-    for delivery in deliveries:
-        change.store(delivery)
+    change.store(*deliveries, progress=progress)
     return change
 
 
-def take_place(tx: Transaction, surface: Surface, former_terrain: list[Box] | None, report: SurfaceReport) -> None:
+def take_place(
+    tx: Transaction,
+    surface: Surface,
+    former_terrain: list[Box] | None,
+    report: SurfaceReport,
+    progress: Progress | None = None,
+) -> None:
     """The counterpart of `make_way`, once the windows are fitted."""
     if former_terrain is not None:
         surfaces.set_is_terrain(tx, surface, True)
-        follow_terrain(tx, [*former_terrain, *_extent(tx, surface)], report)
+        follow_terrain(tx, [*former_terrain, *_extent(tx, surface)], report, progress)
     [report.surface] = surfaces.describe_surfaces(tx.connection, report.name)
 
 

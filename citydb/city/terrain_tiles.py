@@ -1,10 +1,10 @@
 """The terrain, or any other surface, as 3D Tiles: live or in a folder."""
 
-import gzip
 from functools import partial
 from pathlib import Path
 
-from citydb.city.tiling import GZIP_LEVEL, MEMORY_BYTES, Exported, Tile, Tiles
+from citydb.city.report import Progress
+from citydb.city.tiling import MEMORY_BYTES, Exported, Tile, Tiles, packed
 from citydb.store.surfaces import named_surface
 from citydb.tiles.folder import TileFolder
 from citydb.tiles.recent import Recent
@@ -27,17 +27,19 @@ class TerrainTiles:
             etag = tree.etag(path)
             if etag.removeprefix("W/") in if_none_match:
                 return Tile(etag, media_type, None)
-            body = self._bodies.get(etag) or gzip.compress(tree.build(path), GZIP_LEVEL, mtime=0)
+            body = self._bodies.get(etag) or packed(tree.build(path))
         self._bodies.put(etag, body)
         return Tile(etag, media_type, body)
 
-    def export(self, name: str, path: Path) -> Exported:
+    def export(self, name: str, path: Path, progress: Progress | None = None) -> Exported:
         """Write the tileset `path` and its tiles as of one moment. Unchanged tiles stay untouched."""
         database, earth = self._city.database, self._city.earth()
         with database.read() as connection:
             tree = TerrainTree(connection, named_surface(connection, database.project, name), earth)
-            folder = TileFolder(path)
-            for address in tree.paths():
+            folder, addresses = TileFolder(path), list(tree.paths())
+            for done, address in enumerate(addresses, 1):
                 folder.put(address, tree.etag(address), partial(tree.build, address))
+                if progress:
+                    progress(done, len(addresses))
         folder.finish()
         return Exported(1, folder.written, folder.kept, folder.removed, earth.warning)

@@ -83,6 +83,10 @@ def read_states(connection: Connection, surface: Surface, keys: Iterable[Key]) -
     return {(col, row): WindowState(*rest) for col, row, *rest in rows}
 
 
+def count_windows(connection: Connection, surface: Surface) -> int:
+    return int(scalar(connection, "count_surface_windows", {"surface": surface.fid}))
+
+
 def save_windows(tx: Transaction, surface: Surface, fitted: Sequence[Refitted], emptied: Sequence[Key]) -> None:
     """Store windows, each in place of any at its key, and remove those that have no heights any more."""
     connection, frame, srid = tx.connection, tx.project.frame, tx.project.srid

@@ -155,6 +155,7 @@ def read_sources(connection: Connection, surface: Surface) -> list[Source]:
 
 def delete_sources(tx: Transaction, sources: Sequence[int]) -> None:
     """With their points and guides."""
+    _ = tx.revision
     tx.connection.execute(query("delete_surface_sources"), {"sources": list(sources)})
 
 

@@ -109,6 +109,9 @@ select w.col, w.row, w.fid, w.digest, w.wavelet, w.has_gaps
 from unnest(%(cols)s::integer[], %(rows)s::integer[]) k (col, "row")
 cross join lateral (select * from v3d.surface_window where surface = %(surface)s and col = k.col and row = k.row offset 0) w;
 
+-- name: count_surface_windows
+select count(*) from v3d.surface_window where surface = %(surface)s;
+
 -- name: delete_surface_windows
 delete from v3d.surface_window where fid = any(%(fids)s);
 

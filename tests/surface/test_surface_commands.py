@@ -137,6 +137,47 @@ def test_conditions_hold_across_windows(cli, tmp_path):
     assert np.ptp(sampled(cli, "s", quay, tmp_path)[:, 0]) < 0.002
 
 
+def test_a_long_and_narrow_canal_has_one_height(cli, tmp_path):
+    def falling(xy):
+        return 5 + 0.0002 * xy[:, 0]
+
+    canal = write_features(tmp_path / "canal.json", shapely.box(0, 3.9, 4000, 5.4), condition="height")
+    table = write_table(tmp_path / "a.csv", measured(falling, scatter(300, (0, 0), (400, 9))))
+    cli("surface", "fit", "s", table, "--conditions", canal, "--wavelet", "linear", "--resolution", "2")
+    assert np.ptp(sampled(cli, "s", np.linspace((5, 4.5), (395, 4.5), 30), tmp_path)[:, 0]) < 0.001
+
+
+def test_a_condition_follows_its_points_after_the_wall_across_it_is_gone(cli, tmp_path):
+    pond = write_features(tmp_path / "pond.json", shapely.box(14, 10, 20, 16), condition="height")
+    weir = write_features(tmp_path / "weir.json", shapely.box(17, 8, 22, 18))
+    low, high = (measured(lambda xy, z=z: 0 * xy[:, 0] + z, scatter(300, (9, 5), (25, 21))) for z in (1, 2))
+    guides = ("--conditions", pond, "--footprints", weir)
+    cli("surface", "fit", "s", write_table(tmp_path / "low.csv", low), *guides, *LINEAR)
+    cli("surface", "remove", "s", "--source", "weir.json", "--source", "low.csv")
+    cli("surface", "add", "s", write_table(tmp_path / "high.csv", high))
+    assert sampled(cli, "s", [(16, 13)], tmp_path)[0, 0] == approx(2, abs=0.001)
+
+
+def test_a_refit_keeps_what_it_is_not_given(cli, sql, tmp_path):
+    table = write_table(tmp_path / "a.csv", measured(slope, scatter(100, 0, 0.5), 0.01))
+    cli("surface", "fit", "s", table, *LINEAR, "--smoothing", "0.7")
+    cli("surface", "refit", "s", "--gap", "30")
+    assert sql("select wavelet, dx, smoothing, gap from v3d.surface") == [("linear", 1, 0.7, 30)]
+    cli("surface", "refit", "s", "--resolution", "0.025")
+    assert sql("select dx, gap from v3d.surface") == [(0.025, approx(1024 * 0.025))]
+
+
+def test_what_is_left_empty_is_said_to_be(cli, tmp_path):
+    cli("surface", "fit", "s", write_table(tmp_path / "a.csv", measured(slope, scatter(50, 0, 9))), *LINEAR)
+    (tmp_path / "q.csv").write_text(f"id,x,y\nManholes of the north\nM1,,\nM2,{X + 5},{Y + 5}\n")
+    result = cli("surface", "sample", "s", tmp_path / "q.csv", status=3)
+    assert [line[:7] for line in result.stdout.splitlines()] == ["x,y,z,s", ",,,", "85005.0"]
+    assert "q.csv line 3" in result.stderr
+    assert "no cell has a height" in cli("surface", "export", "s", tmp_path / "a.tif", "--resolution", "64").stderr
+    cli("surface", "remove", "s", "--bbox", box(-1, -1, 10, 10))
+    assert "revision 3" in cli("surface", "remove", "s", "--source", "a.csv").stderr
+
+
 def test_a_raster_comes_back_on_its_own_cells_and_coarser_levels_are_its_means(cli, tmp_path):
     xs, ys = np.meshgrid(np.arange(96) + 0.5, np.arange(80)[::-1] + 0.5)
     source = hills(np.column_stack([xs.ravel(), ys.ravel()])).reshape(xs.shape) + 0.5 * np.sin(xs * 2 * np.pi / 8)
@@ -174,9 +215,9 @@ def test_a_mesh_and_a_picture(cli, land, tmp_path):
 
     cli("surface", "add", "land", write_table(tmp_path / "b.csv", [(40, 30, 70)]))
     for options, ringed in (((), True), (("--no-residuals",), False)):
-        cli("surface", "export", "land", tmp_path / "a.png", "--bbox", box(20, 10, 100, 50), *options)
-        pixels = np.asarray(Image.open(tmp_path / "a.png"))
-        scale = pixels.shape[1] / 80
+        view = ("--bbox", box(20, 10, 100, 50), "--resolution", "0.2", *options)
+        cli("surface", "export", "land", tmp_path / "a.png", *view)
+        pixels, scale = np.asarray(Image.open(tmp_path / "a.png")), 5
         ring = np.argwhere((pixels[: round(40 * scale)] == (150, 0, 170)).all(axis=2))
         assert ring.mean(axis=0) / scale == approx([20, 20], abs=0.3) if ringed else not len(ring)
 
