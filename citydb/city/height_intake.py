@@ -10,13 +10,13 @@ from typing import IO
 import numpy as np
 
 from citydb.city.height_grid import BLOCK, HeightGrid, Key, Window
+from citydb.city.height_ground import enter_ground
+from citydb.city.height_sources import Source, open_source
 from citydb.city.point_density import Density
 from citydb.city.report import Progress
-from citydb.errors import CRSError, InputError, LimitError
-from citydb.formats.point_clouds import BUILDING, GROUND, CloudChunk, PointCloud, is_point_cloud, open_cloud
-from citydb.formats.rasters import Raster, is_raster, open_rasters
-from citydb.geometry.crs import Reprojection
-from citydb.geometry.placement import placement_warnings
+from citydb.errors import InputError, LimitError
+from citydb.formats.point_clouds import BUILDING, GROUND, CloudChunk, PointCloud
+from citydb.formats.rasters import Raster
 from citydb.model import Box, Floats, Frame
 
 FINEST_M, COARSEST_M = 0.4, 5.0
@@ -61,22 +61,6 @@ class Heights:
             self.blocks[key] = window.joined(self.blocks.get(key, window))
 
 
-@dataclass(frozen=True, slots=True)
-class _Source:
-    """A file, and its way into the project."""
-
-    name: str
-    file: Raster | PointCloud
-    to_project: Reprojection
-    frame: Frame
-
-    def placed(self, points: Floats) -> Floats:
-        """In the project's CRS, in metres; what has no place there is infinite."""
-        if isinstance(self.file, PointCloud) and self.file.height_unit:
-            points = points * (1, 1, self.file.height_unit / self.to_project.source.height_unit)
-        return (points if self.to_project.is_identity else self.to_project(points)) * self.frame.scale
-
-
 def grid_heights(
     paths: Sequence[Path],
     folder: Path,
@@ -91,7 +75,9 @@ def grid_heights(
     """Grid the files in `folder`. `crs` is theirs, whatever they say; `extent` is what the project holds."""
     with ExitStack() as stack:
         notes: list[str] = []
-        sources, grounds = ([_open(path, stack, frame, crs, extent, notes) for path in each] for each in (paths, dtm))
+        sources, grounds = (
+            [open_source(path, stack, frame, crs, extent, notes) for path in each] for each in (paths, dtm)
+        )
         rasters = [(source, source.file) for source in sources if isinstance(source.file, Raster)]
         clouds = [(source, source.file) for source in sources if isinstance(source.file, PointCloud)]
         total, done = (
@@ -128,32 +114,10 @@ def grid_heights(
                 progress(done := done + len(points), total)
         if not heights.blocks:
             raise InputError(f"{', '.join(source.name for source in sources)}: there is not one height, only no-data")
-        if grounds and not sum(_enter_ground(source, heights) for source in reversed(grounds)):
-            raise InputError(
-                f"{', '.join(source.name for source in grounds)}: the ground lies nowhere under the heights"
-            )
+        if grounds:
+            notes += enter_ground(grounds, heights.grid, heights.blocks)
         notes += [f"{source.name}: {note}" for source in (*sources, *grounds) for note in source.to_project.notes]
         return heights
-
-
-def _open(path: Path, stack: ExitStack, frame: Frame, crs: str | None, extent: Box | None, notes: list[str]) -> _Source:
-    file: Raster | PointCloud
-    if is_point_cloud(path):
-        file = open_cloud(path)
-    elif is_raster(path):
-        [file] = stack.enter_context(open_rasters([path])).rasters
-        notes += file.notes
-    else:
-        raise InputError(f"{path.name} is not a GeoTIFF, an ASCII grid, or a LAS or LAZ point cloud")
-    system = crs or file.crs or frame.crs
-    if not (crs or file.crs):
-        notes.append(f"{path.name} names no coordinate system, and is taken to be in the project's")
-    source = _Source(path.name, file, Reprojection(system, frame.crs), frame)
-    middle = np.append(np.reshape(file.bounds, (2, 2)).mean(axis=0), 0)[None]
-    if not np.isfinite(source.placed(middle)).all():
-        raise CRSError(f"{path.name} has no place in {frame.name}; name its coordinate system with --crs")
-    notes += [f"{path.name}: {warning}" for warning in placement_warnings(middle, system, frame, extent)]
-    return source
 
 
 def _by_shape(name: str, count: np.ndarray) -> str:
@@ -172,7 +136,7 @@ def _too_thin(density: Density, cell: float) -> list[str]:
     ]
 
 
-def _spool(spool: IO[bytes], source: _Source, chunk: CloudChunk, density: Density) -> np.ndarray:
+def _spool(spool: IO[bytes], source: Source, chunk: CloudChunk, density: Density) -> np.ndarray:
     """Set points aside until their density says how large a cell is to be; give their number by class."""
     points = source.placed(chunk.points)
     kept = (np.abs(points) < 1e8).all(axis=1)
@@ -183,7 +147,7 @@ def _spool(spool: IO[bytes], source: _Source, chunk: CloudChunk, density: Densit
     return np.bincount(records["class"], minlength=256)
 
 
-def _grid(folder: Path, rasters: Sequence[tuple[_Source, Raster]], density: Density, clouds: str) -> HeightGrid:
+def _grid(folder: Path, rasters: Sequence[tuple[Source, Raster]], density: Density, clouds: str) -> HeightGrid:
     """Cells as fine as the clouds and the coarsest raster fill; a raster's own, where they lie square."""
     grids = []
     if usual := density.usual:
@@ -210,32 +174,3 @@ def _cell_centres(raster: Raster) -> Iterator[Floats]:
             cells = raster.read(row, column, BLOCK, 2 * BLOCK)
             down, across = np.nonzero(np.isfinite(cells))
             yield np.column_stack([raster.places(across + column + 0.5, down + row + 0.5), cells[down, across]])
-
-
-def _enter_ground(source: _Source, heights: Heights) -> int:
-    """Put a terrain model in place of any ground that classes gave; give the number of cells that it reached."""
-    grid, reached = heights.grid, 0
-    if isinstance(source.file, PointCloud):
-        has_class = any(len(chunk.points) for chunk in source.file.chunks([GROUND]))
-        for chunk in source.file.chunks([GROUND] if has_class else None):
-            points = source.placed(chunk.points)
-            points = points[(np.abs(points) < 1e8).all(axis=1)]
-            cells = grid.cells_at(points[:, :2])
-            keys, which = np.unique(cells // BLOCK, axis=0, return_inverse=True)
-            for number, (row, column) in enumerate(keys.tolist()):
-                if (row, column) in heights.blocks:
-                    own = which.ravel() == number
-                    grid.opened((row, column))["ground"][tuple((cells[own] % BLOCK).T)] = points[own, 2]
-                    reached += int(own.sum())
-        return reached
-    back = Reprojection(source.frame.crs, source.to_project.source.crs)
-    for key, window in heights.blocks.items():
-        rows, columns = np.indices((window.rows, window.columns)).reshape(2, -1) + 0.5
-        places = np.column_stack([grid.corner(window) + np.column_stack([columns, rows]) * grid.cell, 0 * rows])
-        places = back(places / source.frame.scale)
-        places[:, 2] = source.file.sample(places[:, :2], smooth=True)
-        known = np.isfinite(places).all(axis=1)
-        cells = grid.opened(key)["ground"][window.slices_in(Window.of_block(key))]
-        cells[known.reshape(cells.shape)] = source.placed(places[known])[:, 2]
-        reached += int(known.sum())
-    return reached

@@ -217,6 +217,7 @@ def test_input_that_cannot_be_used_changes_nothing(cli, sql, tmp_path):
         ([tmp_path / "a.csv"], "a.csv is not a GeoTIFF"),
         ([write_tiff(tmp_path / "b.tif", np.full((9, 9), -9999.0))], "only no-data"),
         ([write_tiff(tmp_path / "c.tif", np.ones((9, 9)), 30)], "cells of 30 m"),
+        ([heights, "--dtm", write_tiff(tmp_path / "h.tif", np.full((9, 9), 53.0), 10)], "one height system"),
         ([heights, "--dtm", elsewhere], "g.tif: the ground lies nowhere"),
         (
             [heights, "--footprints", write_footprints(tmp_path / "f.json", a=(900, 0, 910, 9))],

@@ -59,8 +59,11 @@ def test_cells_of_one_building(cells, buildings):
     assert len(whole_buildings(findings, 1.0)[0]) == buildings
 
 
-def test_a_footprint_over_too_many_cells_fails_alone(cli, sql, tmp_path):
+def test_a_footprint_over_too_many_cells_or_too_narrow_fails_alone(cli, sql, tmp_path):
     heights = write_tiff(tmp_path / "a.tif", dsm([(10, 10, 0, block(10, 10, 6))], (20, 20), cell=1), 1)
-    footprints = write_footprints(tmp_path / "f.json", house=(5, 5, 15, 15), parish=(0, 0, 2000, 1001))
-    assert "too much for one building" in cli("csg", "extract", heights, "--footprints", footprints, status=3).stderr
+    boxes = {"house": (5, 5, 15, 15), "parish": (0, 0, 2000, 1001), "slit": (6, 7.495, 14, 7.505)}
+    footprints = write_footprints(tmp_path / "f.json", **boxes)
+    said = cli("csg", "extract", heights, "--footprints", footprints, status=3).stderr
+    assert "too much for one building" in said
+    assert "too narrow" in said
     assert sql("select id from city.building") == [("house",)]

@@ -81,3 +81,14 @@ def test_a_file_too_thin_for_the_cells_of_the_others_is_named(tmp_path):
 def test_a_cloud_whose_roofs_may_be_classed_as_vegetation_gets_a_hint(tmp_path):
     notes = grid_heights([cloud(tmp_path / "a.las", 0, 20, 4, 5)], tmp_path, FRAME).notes
     assert any("--ignore-classes" in note for note in notes)
+
+
+@pytest.mark.parametrize("as_cloud", [False, True])
+@pytest.mark.parametrize(("level", "doubted"), [(9.5, False), (-33.0, True)])
+def test_a_ground_far_below_all_heights_is_doubted(tmp_path, level, doubted, as_cloud):
+    heights = write_tiff(tmp_path / "a.tif", dsm([(10, 10, 0, block(18, 18, 6))], (20, 20)))
+    ground = write_tiff(tmp_path / "g.tif", np.full((2, 2), level), 10)
+    if as_cloud:
+        ground = write_cloud(tmp_path / "g.las", np.array([(X + x, Y + y, level) for x, y in np.ndindex(20, 20)]))
+    notes = grid_heights([heights], tmp_path, FRAME, dtm=[ground]).notes
+    assert any("one height system" in note for note in notes) == doubted

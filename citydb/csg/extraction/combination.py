@@ -14,6 +14,7 @@ import shapely
 from citydb.csg.extraction.forms import Roof
 from citydb.csg.parameters import SHORTEST_M
 from citydb.csg.shapes import traced, turned
+from citydb.errors import ReconstructionError
 from citydb.model import Floats
 
 _EXACT_M = 0.002
@@ -36,6 +37,8 @@ def combined(roofs: Sequence[Roof], outline: shapely.Geometry, origin: Floats, r
         for polygon in shapely.get_parts(_run_on(roof, roofs, index, whole)):
             if _is_broad(polygon):
                 nodes.append(_primitive(roof, polygon, origin, rotation))
+    if not nodes:
+        raise ReconstructionError("its outline is too narrow for a building")
     tree = nodes[0] if len(nodes) == 1 else {"type": "union", "of": nodes}
     if not yards:
         return tree
