@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from citydb.geometry.footprints import outlines
 from citydb.geometry.measures import Integrals, enclosed, first_corners, integrate
 from citydb.geometry.overlaps import overlap_volumes
-from citydb.geometry.packed import pack, starts
+from citydb.geometry.packed import Packed, pack, starts
 from citydb.geometry.seams import SEAM_M
 from citydb.model import SOLID_TYPES, Entity, Floats, Frame, Ints
 
@@ -34,10 +34,12 @@ class Figures:
     """Valid, 2D, in CRS units: the ground faces, or for a part that has none, its outline seen from above."""
 
 
-def feature_figures(features: Sequence[Entity], frame: Frame) -> list[Figures]:
-    """The figures of each feature, from its `shown_shapes`."""
+def feature_figures(features: Sequence[Entity], frame: Frame, packed: Packed | None = None) -> list[Figures]:
+    """The figures of each feature, from its `shown_shapes`. `packed`, in metres, is used if it has just those."""
     shown = [feature.shown_shapes() for feature in features]
-    packed = pack([shape for shapes in shown for shape in shapes], frame.scale)
+    all_shown = [shape for shapes in shown for shape in shapes]
+    if packed is None or packed.shapes != all_shown:
+        packed = pack(all_shown, frame.scale)
     count, sizes = len(features), [len(shapes) for shapes in shown]
     shape_features = np.repeat(np.arange(count), sizes)
     face_shapes = np.repeat(np.arange(len(packed.shapes)), np.diff(packed.shape_starts))

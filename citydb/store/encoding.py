@@ -54,8 +54,8 @@ def encode_features(
         shapes += own
     if kept:
         encoded.ids = [feature.id for feature in kept]
-        _add_figures(encoded, feature_figures(kept, project.frame), project.srid)
         packed = pack(shapes, project.frame.scale)
+        _add_figures(encoded, feature_figures(kept, project.frame, packed), project.srid)
         points = np.concatenate([np.empty((0, 3)), *(shape.points for shape in shapes)])
         _add_geometry(encoded, packed, points)
         encoded.faces, encoded.face_offsets = face_rows(packed, points)
