@@ -1,7 +1,6 @@
-"""Stored images, ready to be projected: read piece by piece through one cache, and balanced in brightness."""
+"""Stored images, chosen by name and made ready to be projected: placed over a model, and balanced in brightness."""
 
 import hashlib
-import threading
 from collections.abc import Sequence
 from dataclasses import astuple
 from fnmatch import fnmatchcase
@@ -10,20 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
+from citydb.city.frame_pixels import FramePixels
 from citydb.city.scenery import Model, usual_height
 from citydb.errors import InputError, NotFoundError
 from citydb.formats.cells import shown
-from citydb.formats.frames import SUFFIXES, FrameFile, Pixels, open_frame
+from citydb.formats.frames import SUFFIXES
 from citydb.imagery.balance import gains
 from citydb.imagery.ground import farthest, on_ground
-from citydb.imagery.photo import Colours, Photo, Photos
+from citydb.imagery.photo import Photo, Photos
 from citydb.model import Box, Frame
 from citydb.store import photos as store
 from citydb.store.database import Connection
 from citydb.store.photos import StoredPhoto
-from citydb.tiles.recent import Recent
 
-CACHE_BYTES = 256 << 20
 FOOTPRINT_MARGIN = 0.01
 """Footprints are found from a few rays, and the ground between those is higher and lower."""
 
@@ -55,7 +53,6 @@ class Album:
     def __init__(
         self, connection: Connection, stored: Sequence[StoredPhoto], model: Model, *, balance: bool = True
     ) -> None:
-        self._connection = connection
         self.stamp = stamp_of(stored)
         self.failures: dict[str, str] = {
             photo.name: f"{photo.path} is gone; if it has moved, add it again"
@@ -70,14 +67,12 @@ class Album:
             grey = next(photo for photo in stored if photo.bands == self.bands)
             raise InputError(f"{grey.name} is grey and {other.name} is not; choose one kind with --image")
 
-        self._cache: Recent[Pixels | FrameFile] = Recent(CACHE_BYTES, _size)
-        self._locks = [threading.Lock() for _ in stored]
         small = [each[..., : self.bands] for each in store.read_thumbnails(connection, [p.fid for p in stored])]
         deep = [np.percentile(each, 99.5) for each, photo in zip(small, stored, strict=True) if photo.bits == 16]
         deep_white = min(1.2 * max(float(np.median(deep)), 1), 65535) if deep else 255.0
         self.white = 255.0 if self.bits == 8 else deep_white
         """The value that a screen should show as white. Cameras seldom fill 16 bits."""
-        self._factors = [255 / deep_white if photo.bits > self.bits else 1.0 for photo in stored]
+        factors = [255 / deep_white if photo.bits > self.bits else 1.0 for photo in stored]
 
         views = [photo.view for photo in stored]
         usual = usual_height(model, np.array([view.position[:2] for view in views]))
@@ -93,9 +88,10 @@ class Album:
 
         found = [None] * len(stored)
         if balance and len(stored) > 1:
-            levels = [(each * factor).astype(np.float32) for each, factor in zip(small, self._factors, strict=True)]
-            found = list(gains(views, [np.where(each > 0, each, np.nan) for each in levels], model.heights, usual))
-        photos = [Photo(view, partial(self._read, k), self.bands, found[k]) for k, view in enumerate(views)]
+            levels = [each if factor == 1 else each * factor for each, factor in zip(small, factors, strict=True)]
+            found = list(gains(views, levels, model.heights, usual))
+        read = FramePixels(connection, stored, self.bands, self.failures).read
+        photos = [Photo(view, partial(read, k, factors[k]), self.bands, found[k]) for k, view in enumerate(views)]
         self.photos = Photos(photos, np.array(reach))
 
     def cover(self, box: Box) -> Box | None:
@@ -111,61 +107,8 @@ class Album:
         touching = ((self.boxes[:, :2] < box[2:]) & (self.boxes[:, 2:] > box[:2])).all(axis=1)
         return float(np.median(self.resolutions[touching] if touching.any() else self.resolutions))
 
-    def _read(self, number: int, reduction: int, top: int, left: int, rows: int, columns: int) -> Colours:
-        """A `photo.Reader`."""
-        name = self.stored[number].name
-        try:
-            if name not in self.failures:
-                with self._locks[number]:
-                    return self._window(number, reduction, top, left, rows, columns)
-        except InputError as error:
-            self.failures[name] = str(error)
-        return np.full((rows, columns, self.bands), np.nan, np.float32)
-
-    def _window(self, number: int, reduction: int, top: int, left: int, rows: int, columns: int) -> Colours:
-        file = self._file(number)
-        (height, width), (down, across) = file.size(reduction), file.piece(reduction)
-        first_row, last_row = (min(max(row, 0), height - 1) for row in (top, top + rows - 1))
-        first_column, last_column = (min(max(column, 0), width - 1) for column in (left, left + columns - 1))
-        window = np.empty((last_row + 1 - first_row, last_column + 1 - first_column, self.bands), np.float32)
-        for row in range(first_row // down * down, last_row + 1, down):
-            for column in range(first_column // across * across, last_column + 1, across):
-                piece = self._cache.get(key := (number, reduction, row, column))
-                if not isinstance(piece, Pixels):
-                    piece = file.read(reduction, row, column, min(down, height - row), min(across, width - column))
-                    self._cache.put(key, piece)
-                y, x = row - first_row, column - first_column
-                target = window[max(y, 0) : y + down, max(x, 0) : x + across]
-                part = np.s_[max(-y, 0) : max(-y, 0) + len(target), max(-x, 0) : max(-x, 0) + target.shape[1]]
-                target[:] = piece.values[part][..., : self.bands]
-                if piece.blank is not None:
-                    target[piece.blank[part]] = np.nan
-        if self._factors[number] != 1:
-            window *= self._factors[number]
-        if window.shape[:2] != (rows, columns):
-            window = window.take(np.arange(rows) + top - first_row, axis=0, mode="clip")
-            window = window.take(np.arange(columns) + left - first_column, axis=1, mode="clip")
-        return window
-
-    def _file(self, number: int) -> FrameFile:
-        file = self._cache.get(number)
-        if not isinstance(file, FrameFile):
-            photo = self.stored[number]
-            source = store.read_photo_data(self._connection, photo.fid) if photo.embedded else Path(photo.path)
-            file = open_frame(source, Path(photo.path).name)
-            camera = photo.view.camera
-            if (file.width, file.height, len(file.bands)) != (camera.width, camera.height, photo.bands):
-                raise InputError(f"{photo.path} is no longer the image that was added; add it again")
-            self._cache.put(number, file)
-        return file
-
-
-def _size(entry: Pixels | FrameFile) -> int:
-    if isinstance(entry, Pixels):
-        return entry.values.nbytes + (0 if entry.blank is None else entry.blank.nbytes)
-    return 1000 + (len(entry.source) if isinstance(entry.source, bytes) else 0)
-
 
 def stamp_of(stored: Sequence[StoredPhoto]) -> str:
+    """Changes with any picture or orientation."""
     facts = [(p.digest, astuple(p.view.camera), p.view.position.tolist(), p.view.rotation.tolist()) for p in stored]
     return hashlib.blake2b(repr(facts).encode(), digest_size=10).hexdigest()

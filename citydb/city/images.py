@@ -94,6 +94,7 @@ def add_images(
     summary = ", ".join(flight.poses.name for flight in flights)
     with database.write("images add", summary.encode(errors="replace").decode(), operator) as tx:
         stored = {photo.name: photo for photo in store.read_photos(tx.connection, frame)}
+        dropped = 0
         for shot, rim in zip(shots, rims, strict=True):
             photo, old = shot.photo, stored.get(shot.photo.name)
             if old and old.digest != photo.digest and math.dist(old.view.position, photo.view.position) > SAME_PLACE_M:
@@ -106,6 +107,11 @@ def add_images(
             footprint = shapely.to_wkb(_outline(rim[:-1, :2] / frame.plan_unit))
             store.write_photo(tx, photo, footprint, shot.thumbnail, _embedded(photo) if embed else None)
             report.added, report.replaced = report.added + (old is None), report.replaced + (old is not None)
+            dropped += bool(old and old.embedded and not embed)
+        if dropped:
+            report.warnings.append(
+                f"{dropped:,} images were embedded, and now only their paths are kept; --embed stores them again"
+            )
         if not report.added + report.replaced:
             more = f" (and {len(report.failures) - 1:,} more)" if len(report.failures) > 1 else ""
             raise InputError(f"no image was stored: {(report.failures or [f'{summary} has no rows'])[0]}{more}")
@@ -224,9 +230,8 @@ def _shot(flight: Flight, pose: Pose, path: Path, prefix: str, embed: bool) -> _
             )
         camera = camera.resized(file.width, file.height)
     thumbnail = file.thumbnail()
-    view, bits = View(camera, pose.position, pose.rotation), 8 * np.dtype(file.dtype).itemsize
-    digest = store.thumbnail_digest(thumbnail)
-    photo = StoredPhoto(0, name, view, pose.time, 0.0, 0.0, absolute, len(file.bands), bits, embed, digest)
+    view, digest = View(camera, pose.position, pose.rotation), store.thumbnail_digest(thumbnail)
+    photo = StoredPhoto(0, name, view, pose.time, 0.0, 0.0, absolute, len(file.bands), file.bits, embed, digest)
     return _Shot(pose.place, photo, thumbnail)
 
 

@@ -36,8 +36,9 @@ class Flight:
     def camera(self, pose: Pose) -> Camera:
         """The camera that a pose names, or the only one."""
         cameras = self.poses.cameras
-        folded = {name.casefold(): name for name in cameras}
-        name = pose.camera if pose.camera in cameras else folded.get((pose.camera or "").casefold())
+        name, folded = pose.camera, (pose.camera or "").casefold()
+        if name not in cameras:
+            name = next((each for each in cameras if each.casefold() == folded), None)
         if not pose.camera and len(cameras) == 1:
             (name,) = cameras
         if name is None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp, Resampling
+from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import MemoryFile
 from rasterio.windows import Window
@@ -59,11 +59,18 @@ class FrameFile:
     dtype: str
     alpha: int | None
     nodata: float | None
+    masked: bool
+    """Whether it holds a mask, which is how a TIFF that is packed as JPEG marks where it has no data."""
     tiled: bool
     streamed: bool
     """Whether it can only be unpacked from its start."""
     trusted: bool
     """False if it names another file as its overview."""
+
+    @property
+    def bits(self) -> int:
+        """Of each band."""
+        return 8 * np.dtype(self.dtype).itemsize
 
     def size(self, reduction: int) -> tuple[int, int]:
         """Rows and columns at a reduction. A last row or column that is not whole is left off."""
@@ -74,7 +81,7 @@ class FrameFile:
         if self.tiled:
             return _TILED_PIECE, _TILED_PIECE
         columns = self.size(reduction)[1]
-        row_bytes = columns * len(self.bands) * np.dtype(self.dtype).itemsize
+        row_bytes = columns * len(self.bands) * self.bits // 8
         return max(16, (_STREAM_BYTES if self.streamed else _STRIP_BYTES) // row_bytes), columns
 
     def read(self, reduction: int, row: int, column: int, rows: int, columns: int) -> "Pixels":
@@ -90,12 +97,14 @@ class FrameFile:
     def _read(self, window: Window | None, rows: int, columns: int) -> "Pixels":
         bands = [*self.bands, *([self.alpha] if self.alpha else [])]
         values = np.empty((rows, columns, len(bands)), self.dtype)
+        blank = None
         with _dataset(self.source, self.name, self.trusted) as file:
             file.read(bands, out=values.transpose(2, 0, 1), window=window, resampling=Resampling.average)
-        blank = None
+            if self.masked:
+                blank = file.read_masks(1, out_shape=(rows, columns), window=window) == 0
         if self.alpha:
             values, blank = values[..., :-1], values[..., -1] == 0
-        elif self.nodata is not None:
+        elif self.nodata is not None and not self.masked:
             blank = np.logical_and.reduce([values[..., band] == self.nodata for band in range(len(bands))])
         return Pixels(values, blank if blank is not None and blank.any() else None)
 
@@ -108,6 +117,11 @@ class Pixels:
     """(rows, columns, bands)."""
     blank: NDArray[np.bool_] | None
     """Where it has no data, if anywhere."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return self.values.nbytes + (0 if self.blank is None else self.blank.nbytes)
 
 
 def open_frame(source: Path | bytes, name: str) -> FrameFile:
@@ -128,7 +142,8 @@ def open_frame(source: Path | bytes, name: str) -> FrameFile:
         order = {ColorInterp.red: 0, ColorInterp.green: 1, ColorInterp.blue: 2}
         bands = sorted((b for b in file.indexes if b != alpha), key=lambda band: order.get(meanings[band - 1], 3))
         layout = (columns < file.width, file.driver in ("JPEG", "PNG"), not file.tags(ns="OVERVIEWS"))
-        return FrameFile(name, source, file.width, file.height, tuple(bands), dtype, alpha, file.nodata, *layout)
+        blanks = (alpha, file.nodata, file.mask_flag_enums[0] == [MaskFlags.per_dataset])
+        return FrameFile(name, source, file.width, file.height, tuple(bands), dtype, *blanks, *layout)
 
 
 @contextmanager

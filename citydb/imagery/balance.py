@@ -5,21 +5,28 @@ their unknowns, as in Brown and Lowe's gain compensation, and are solved for at 
 disagree whatever the gains, so the fit is reweighted until it passes over them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import shapely
+from numpy.typing import NDArray
 
 from citydb.imagery.camera import View
 from citydb.imagery.ground import on_ground
 from citydb.imagery.photo import TERMS, Colours, gain_terms
 from citydb.imagery.relief import Heights
-from citydb.model import Floats
+from citydb.model import Floats, Ints
 
-TIES_ACROSS = 20
+TIES_ACROSS, FEWEST_TIES_ACROSS = 20, 6
+MOST_TIES = 1_000_000
+"""In all pairs together. A large flight has fewer in each frame, which then count for more."""
 NEIGHBOURS = 12
 """Each image is compared with so many of those that it overlaps, at most."""
-LEAST_TIES = 10
+LEAST_OVERLAP = 0.025
+"""The share of a frame's ties that must be in the other frame."""
 ROUNDS = 5
 LEAST_SCATTER = 0.01
 RESTRAINT = np.array([1, 1 / 3, 1 / 3, 8 / 45])
@@ -30,93 +37,125 @@ ALIKE_TIES = 10
 ROUGH = 0.1
 """A tie counts half where neighbouring pixels differ by this share, since an error in its place then shows."""
 DENSE_UNKNOWNS = 1200
+PAIRS_AT_ONCE = 200
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Pair:
-    views: list[int]
+class _Pairs:
+    """Of images, each pair at the t ties of its first."""
+
+    views: Ints
+    """(p, 2)."""
     design: Colours
-    """(n, 2, TERMS)."""
+    """(p, t, 2, TERMS)."""
     differences: Colours
-    """(n, bands)."""
+    """(p, t, bands)."""
     trust: Colours
-    """(n,)."""
+    """(p, t); 0 where a tie is not in both."""
 
 
-def gains(views: Sequence[View], thumbnails: Sequence[Colours], heights: Heights, usual: float) -> Floats:
-    """(n, TERMS, bands), for `Photo.gain`. Thumbnails are (rows, columns, bands), above 0, with NaN for no data."""
-    solution = np.zeros((len(views), TERMS, thumbnails[0].shape[2]))
-    pairs = _pairs(views, thumbnails, heights, usual)
+def gains(views: Sequence[View], thumbnails: Sequence[NDArray[Any]], heights: Heights, usual: float) -> Floats:
+    """(n, TERMS, bands), for `Photo.gain`. Thumbnails are (rows, columns, bands), with 0 for no data."""
+    count, bands = len(views), thumbnails[0].shape[2]
+    solution, pairs = np.zeros((count, TERMS, bands)), _pairs(views, thumbnails, heights, usual)
+    if not len(pairs.views):
+        return solution
+    known, greys = pairs.trust > 0, pairs.differences.mean(axis=2, keepdims=True)
+    design = pairs.design.reshape(*known.shape, -1)
     # Before there are gains, what is usual for a pair stands in for them.
-    misfits = [pair.differences - np.median(pair.differences, axis=0) for pair in pairs]
-    for _ in range(ROUNDS if pairs else 0):
-        sizes = [np.abs(misfit).mean(axis=1) for misfit in misfits]
-        scatter = max(float(np.median(np.concatenate(sizes))), LEAST_SCATTER)
-        weights = [pair.trust / (1 + (size / scatter) ** 2) for pair, size in zip(pairs, sizes, strict=True)]
-        greys = [pair.differences.mean(axis=1, keepdims=True) for pair in pairs]
-        solution[:] = _fit(pairs, weights, greys, len(views), RESTRAINT * (scatter / USUAL_GAIN) ** 2 * ALIKE_TIES)
+    rising = np.sort(np.where(known[..., None], pairs.differences, np.inf), axis=1)
+    fitted = rising[np.arange(len(known)), known.sum(axis=1) // 2][:, None]
+    for _ in range(ROUNDS):
+        sizes = np.abs(fitted - pairs.differences).mean(axis=2)
+        scatter = max(float(np.median(sizes[known])), LEAST_SCATTER)
+        weights = pairs.trust / (1 + (sizes / scatter) ** 2)
+        solution[:] = _fit(pairs, weights, greys, count, RESTRAINT * (scatter / USUAL_GAIN) ** 2 * ALIKE_TIES)
         # The colour of the light is the same all over a frame.
-        tints = [pair.differences - grey for pair, grey in zip(pairs, greys, strict=True)]
-        solution[:, :1] += _fit(pairs, weights, tints, len(views), np.array([0.01]))
-        misfits = [np.einsum("nvt,vtb->nb", pair.design, solution[pair.views]) - pair.differences for pair in pairs]
+        solution[:, :1] += _fit(pairs, weights, pairs.differences - greys, count, np.array([0.01]))
+        fitted = design @ solution[pairs.views].reshape(len(design), -1, bands).astype(np.float32)
     return solution
 
 
-def _pairs(views: Sequence[View], thumbnails: Sequence[Colours], heights: Heights, usual: float) -> list[_Pair]:
-    if len(views) < 2:
-        return []
-    shares = (np.mgrid[:TIES_ACROSS, :TIES_ACROSS].reshape(2, -1).T + 0.5) / TIES_ACROSS
-    ties = on_ground(list(views), [shares * (v.camera.width, v.camera.height) - 0.5 for v in views], heights, usual)
-    lows, highs = (np.array([end(points[:, :2], axis=0) for points in ties]) for end in (np.min, np.max))
-    pairs = []
-    for a, points in enumerate(ties):
-        common = (np.minimum(highs, highs[a]) - np.maximum(lows, lows[a])).clip(min=0).prod(axis=1)
-        common[a] = 0
-        own = views[a].project(points)
-        for b in np.argsort(-common, kind="stable")[: min(NEIGHBOURS, np.count_nonzero(common))].tolist():
-            other = views[b].project(points)
-            both = np.isfinite(own[:, 0] + other[:, 0])
-            here, rough_here = _logs(views[a], thumbnails[a], own[both])
-            there, rough_there = _logs(views[b], thumbnails[b], other[both])
-            known = np.isfinite(there - here).all(axis=1)
-            if known.sum() >= LEAST_TIES:
-                terms = [gain_terms(views[a].camera, own[both]).T, -gain_terms(views[b].camera, other[both]).T]
-                trust = 1 / (1 + ((rough_here + rough_there) / ROUGH) ** 2)
-                pairs.append(_Pair([a, b], np.stack(terms, axis=1)[known], (there - here)[known], trust[known]))
-    return pairs
+def _pairs(views: Sequence[View], thumbnails: Sequence[NDArray[Any]], heights: Heights, usual: float) -> _Pairs:
+    across = min(TIES_ACROSS, max(FEWEST_TIES_ACROSS, math.isqrt(MOST_TIES // (NEIGHBOURS * len(views)))))
+    shares = (np.mgrid[:across, :across].reshape(2, -1).T + 0.5) / across
+    pixels = [shares * (view.camera.width, view.camera.height) - 0.5 for view in views]
+    ties = np.array(on_ground(list(views), pixels, heights, usual))
+    both = _overlapping(ties[..., :2].min(axis=1), ties[..., :2].max(axis=1))
+    shape = len(both), len(shares)
+    design, rough = np.zeros((*shape, 2, TERMS), np.float32), np.zeros(shape, np.float32)
+    differences = np.zeros((*shape, thumbnails[0].shape[2]), np.float32)
+    # Each image is looked at once, for all the pairs that it is in.
+    order = np.argsort(both.ravel(), kind="stable")
+    turns = np.split(order, np.searchsorted(both.ravel()[order], np.arange(1, len(views))))
+    for view, thumbnail, turn in zip(views, thumbnails, turns, strict=True):
+        pairs, sides = np.divmod(turn, 2)
+        found = view.project(ties[both[pairs, 0]].reshape(-1, 3))
+        logs, spread = _logs(view, thumbnail, found)
+        signs = (1 - 2 * sides)[:, None, None]
+        design[pairs, :, sides] = gain_terms(view.camera, found).T.reshape(-1, len(shares), TERMS) * signs
+        differences[pairs] -= logs.reshape(-1, *differences.shape[1:]) * signs
+        rough[pairs] += spread.reshape(-1, len(shares))
+    known = np.isfinite(rough)
+    trust = np.where(known, (TIES_ACROSS / across) ** 2 / (1 + (rough / ROUGH) ** 2), 0)
+    design[~known], differences[~known] = 0, 0
+    kept = known.sum(axis=1) >= max(LEAST_OVERLAP * len(shares), TERMS)
+    return _Pairs(both[kept], design[kept], differences[kept], trust[kept])
 
 
-def _logs(view: View, thumbnail: Colours, pixels: Floats) -> tuple[Colours, Colours]:
-    """The logarithms of a thumbnail's values between its pixels, NaN where it is black; and how much those differ."""
+def _overlapping(lows: Floats, highs: Floats) -> Ints:
+    """(p, 2): each of some (n, 2) boxes with others that it overlaps.
+
+    Those are spread from the largest overlap to small ones: in a dense strip, the largest are all in the same strip.
+    """
+    boxes, found = shapely.box(*lows.T, *highs.T), []
+    tree = shapely.STRtree(boxes)
+    for own, box in enumerate(boxes):
+        others = np.sort(tree.query(box))
+        common = (np.minimum(highs[others], highs[own]) - np.maximum(lows[others], lows[own])).prod(axis=1)
+        common[others == own] = 0
+        count = int(np.count_nonzero(common > 0))
+        ranks = np.arange(min(count, NEIGHBOURS))
+        ranks += (max(0, count - NEIGHBOURS) * (ranks / NEIGHBOURS) ** 2).astype(np.int64)
+        found += [(own, other) for other in others[np.argsort(-common, kind="stable")[ranks]].tolist()]
+    return np.array(found, np.int64).reshape(-1, 2)
+
+
+def _logs(view: View, thumbnail: NDArray[Any], pixels: Floats) -> tuple[Colours, Colours]:
+    """The logarithms of a thumbnail's values between its pixels, and how much those differ; NaN where it has none."""
     rows, columns = thumbnail.shape[:2]
-    x = ((pixels[:, 0] + 0.5) * columns / view.camera.width - 0.5).clip(0, columns - 1.001)
-    y = ((pixels[:, 1] + 0.5) * rows / view.camera.height - 0.5).clip(0, rows - 1.001)
+    x = ((np.nan_to_num(pixels[:, 0]) + 0.5) * columns / view.camera.width - 0.5).clip(0, columns - 1.001)
+    y = ((np.nan_to_num(pixels[:, 1]) + 0.5) * rows / view.camera.height - 0.5).clip(0, rows - 1.001)
     column, row = x.astype(np.int64), y.astype(np.int64)
-    corners = np.log(thumbnail[row + np.array([[0], [0], [1], [1]]), column + np.array([[0], [1], [0], [1]])])
-    right, lower = x - column, y - row
-    shares = np.array([(1 - right) * (1 - lower), right * (1 - lower), (1 - right) * lower, right * lower], np.float32)
-    return np.einsum("kn,knb->nb", shares, corners), np.ptp(corners, axis=0).mean(axis=1)
+    right, lower = (x - column).astype(np.float32), (y - row).astype(np.float32)
+    logs = np.log(np.where(thumbnail > 0, thumbnail.astype(np.float32), np.nan)).reshape(rows * columns, -1).T
+    a, b, c, d = (logs.take(row * columns + column + offset, axis=1) for offset in (0, 1, columns, columns + 1))
+    spread = np.maximum(np.maximum(a, b), np.maximum(c, d)) - np.minimum(np.minimum(a, b), np.minimum(c, d))
+    between = (a + right * (b - a)) * (1 - lower) + (c + right * (d - c)) * lower
+    return between.T, np.where(np.isnan(pixels[:, 0]), np.nan, spread.mean(axis=0))
 
 
-def _fit(
-    pairs: Sequence[_Pair], weights: Sequence[Colours], wanted: Sequence[Colours], count: int, restraint: Floats
-) -> Floats:
+def _fit(pairs: _Pairs, weights: Colours, wanted: Colours, count: int, restraint: Floats) -> Floats:
     """(count, terms, columns of `wanted`), by least squares, with as many terms as are restrained."""
     terms = len(restraint)
     size = count * terms
-    unknowns = (np.array([pair.views for pair in pairs])[:, :, None] * terms + np.arange(terms)).reshape(len(pairs), -1)
-    blocks, right = [], np.zeros((size, wanted[0].shape[1]))
-    for pair, own, weight, differences in zip(pairs, unknowns, weights, wanted, strict=True):
-        design = pair.design[..., :terms].reshape(len(weight), -1).astype(np.float64)
-        blocks.append(design.T * weight @ design)
-        right[own] += design.T * weight @ differences
+    unknowns = (pairs.views[:, :, None] * terms + np.arange(terms)).reshape(len(weights), -1)
+    blocks, right = np.empty((len(weights), 2 * terms, 2 * terms)), np.zeros((size, wanted.shape[2]))
+    for some in (np.s_[start : start + PAIRS_AT_ONCE] for start in range(0, len(weights), PAIRS_AT_ONCE)):
+        design = pairs.design[some, ..., :terms].reshape(*weights[some].shape, -1).astype(np.float64)
+        weighted = (design * weights[some, :, None]).transpose(0, 2, 1)
+        blocks[some] = weighted @ design
+        np.add.at(right, unknowns[some], weighted @ wanted[some].astype(np.float64))
     rows, columns = (np.append(at, range(size)) for at in np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None]))
     values = np.append(blocks, np.tile(restraint, count))
     if size <= DENSE_UNKNOWNS:
         solution = np.linalg.solve(np.bincount(rows * size + columns, values).reshape(size, size), right)
     else:
         from scipy import sparse
-        from scipy.sparse.linalg import splu
+        from scipy.sparse.linalg import cg
 
-        solution = splu(sparse.csc_array((values, (rows, columns)))).solve(right)
+        # The restraint keeps the system well conditioned, and a factorisation would fill in as the flight grows.
+        normal = sparse.csr_array((values, (rows, columns)))
+        scaling = sparse.diags_array(1 / normal.diagonal())
+        solution = np.column_stack([cg(normal, each, rtol=1e-7, M=scaling)[0] for each in right.T])
     return np.reshape(solution, (count, terms, -1))
