@@ -50,6 +50,8 @@ def texture(
 
     selection = Selection(bbox, where, ids or None)
     if clear:
+        if settings["images"]:
+            raise click.UsageError("--clear takes off the textures of all images: choose by IDS, --bbox or --where")
         cleared = clear_textures(open_database(), selection, operator)
         say(f"Took the textures off {counted(cleared, 'feature')}.")
         if as_json:

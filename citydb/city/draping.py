@@ -1,7 +1,9 @@
 """Laying an orthoimage on the terrain: one that is made for the purpose, or one that has been written to a file."""
 
+import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
@@ -15,14 +17,43 @@ from citydb.city.parallel import map_in_threads
 from citydb.city.rectifier import Rectifier
 from citydb.city.report import Progress
 from citydb.formats.cog import Grid
+from citydb.imagery.ortho import FLATTEST_COSINE
 from citydb.imagery.photo import eight_bit
+from citydb.imagery.scene import Features, touching
 from citydb.model import Box
 from citydb.store import drape
 from citydb.store.database import Database
-from citydb.store.drape import SIDE, Square
+from citydb.store.drape import FROM_FILE, SIDE, Key, Square
 
 BLOCKS_PER_WRITE = 64
-"""A block is two squares each way."""
+_UNFINISHED = "unfinished"
+"""The origin of what was made while an image could not be read."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Block:
+    """Two squares each way, and the part of them that is wanted, in pixels from the system's origin."""
+
+    key: Key
+    west: int
+    south: int
+    east: int
+    north: int
+
+    def box(self, level: int) -> Box:
+        """In metres."""
+        step = 2.0**level
+        return self.west * step, self.south * step, self.east * step, self.north * step
+
+    def grid(self, step: float) -> Grid:
+        return Grid(self.west * step, self.north * step, step, self.east - self.west, self.north - self.south)
+
+    def squares(self, pixels: Square) -> dict[Key, Square]:
+        """The pixels of its grid, cut up."""
+        (x, y), sheet = self.key, np.zeros((2 * SIDE, 2 * SIDE, 4), np.uint8)
+        left, top = x * 2 * SIDE, (y + 1) * 2 * SIDE
+        sheet[top - self.north : top - self.south, self.west - left : self.east - left] = pixels
+        return {(2 * x + i, 2 * y + j): sheet[(1 - j) * SIDE :, i * SIDE :][:SIDE, :SIDE] for i, j in np.ndindex(2, 2)}
 
 
 def level_of(resolution: float) -> int:
@@ -35,18 +66,34 @@ def drape_images(
     rectifier: Rectifier,
     box: Box,
     level: int,
-    origin: str,
-    done: set[tuple[int, int]],
+    stamp: str,
+    *,
+    force: bool = False,
     operator: str | None = None,
     progress: Progress | None = None,
 ) -> int:
-    """Drape a box in metres, but for the squares that are `done`. Gives the number of pixels that were laid."""
+    """Drape a box in metres, and give the number of pixels that were laid.
+
+    `stamp` stands for the images and the ground. A block that was made with it, among the same features, is left.
+    """
+    album, missing = rectifier.album, len(rectifier.album.failures)
+    with database.read() as connection:
+        laid = {} if force else {(x >> 1, y >> 1): origin for (x, y), origin in drape.origins_of(connection, level)}
+    origins = {
+        block: _origin(f"{stamp} {missing}", block.box(level), rectifier.scene.features)
+        for block in _blocks(box, level)
+        if album.cover(block.box(level))
+    }
 
     def pixels(grid: Grid) -> Square:
         block = rectifier.block(grid)
-        return np.dstack([eight_bit(block.colours, rectifier.album.white), (block.sources >= 0) * np.uint8(255)])
+        return np.dstack([eight_bit(block.colours, album.white), (block.sources >= 0) * np.uint8(255)])
 
-    return _drape(database, pixels, box, level, origin, done, operator, progress)
+    def origin_of(block: _Block) -> str:
+        return origins[block] if len(album.failures) == missing else _UNFINISHED
+
+    stale = [block for block, origin in origins.items() if laid.get(block.key) != origin]
+    return _drape(database, pixels, stale, level, origin_of, operator, progress)
 
 
 def drape_file(
@@ -66,50 +113,51 @@ def drape_file(
 
     with rasterio.open(path, driver="GTiff") as file:
         (west, south, east, north), level = np.array(file.bounds) * unit, level_of(file.res[0] * unit)
-    return _drape(database, pixels, (west, south, east, north), level, "file", set(), operator, progress)
+    blocks = _blocks((west, south, east, north), level)
+    return _drape(database, pixels, blocks, level, lambda block: FROM_FILE, operator, progress)
+
+
+def _origin(stamp: str, box: Box, features: Features) -> str:
+    """What the picture over a box depends on: with the stamp, the boxes of the features that could hide any of it."""
+    near = features.where(lambda boxes: touching(boxes, box, (boxes[:, 5:] - boxes[:, 2:3]) / FLATTEST_COSINE))
+    around = sorted(features.boxes[near].tolist())
+    return hashlib.blake2b(repr((stamp, box, around)).encode(), digest_size=10).hexdigest()
 
 
 def _drape(
     database: Database,
     pixels: Callable[[Grid], Square],
-    box: Box,
+    blocks: Sequence[_Block],
     level: int,
-    origin: str,
-    done: set[tuple[int, int]],
+    origin_of: Callable[[_Block], str],
     operator: str | None,
     progress: Progress | None,
 ) -> int:
-    step, unit = 2.0**level, database.project.frame.plan_unit
-    west, south = (math.floor(edge / step) for edge in box[:2])
-    east, north = (math.ceil(edge / step) for edge in box[2:])
-    blocks = [key for key in _blocks(west, south, east - 1, north - 1) if not done & set(_squares(*key))]
-
-    def make(key: tuple[int, int]) -> dict[tuple[int, int], Square]:
-        left, top = key[0] * 2 * SIDE, (key[1] + 1) * 2 * SIDE
-        x0, x1, y0, y1 = max(west, left), min(east, left + 2 * SIDE), max(south, top - 2 * SIDE), min(north, top)
-        sheet = np.zeros((2 * SIDE, 2 * SIDE, 4), np.uint8)
-        grid = Grid(x0 * step / unit, y1 * step / unit, step / unit, x1 - x0, y1 - y0)
-        sheet[top - y1 : top - y0, x0 - left : x1 - left] = pixels(grid)
-        return {(x, y): sheet[(1 - y % 2) * SIDE :, x % 2 * SIDE :][:SIDE, :SIDE] for x, y in _squares(*key)}
-
-    laid, made = 0, map_in_threads(make, blocks)
-    for start in range(0, len(blocks), BLOCKS_PER_WRITE):
-        squares = {key: square for block in islice(made, BLOCKS_PER_WRITE) for key, square in block.items()}
+    step = 2.0**level / database.project.frame.plan_unit
+    laid, made = 0, enumerate(map_in_threads(lambda block: block.squares(pixels(block.grid(step))), blocks))
+    for _ in range(0, len(blocks), BLOCKS_PER_WRITE):
+        squares: dict[Key, Square] = {}
+        origins: dict[Key, str] = {}
+        for number, own in islice(made, BLOCKS_PER_WRITE):
+            squares |= own
+            origins |= dict.fromkeys(own, origin_of(blocks[number]))
+            if progress:
+                progress(number + 1, len(blocks))
         if count := sum(int(np.count_nonzero(square[..., 3])) for square in squares.values()):
             with database.write("drape", "", operator) as tx:
-                drape.write_squares(tx, level, squares, origin)
+                drape.write_squares(tx, level, squares, origins)
             laid += count
-        if progress:
-            progress(min(start + BLOCKS_PER_WRITE, len(blocks)), len(blocks))
     return laid
 
 
-def _blocks(*pixels: int) -> Iterator[tuple[int, int]]:
-    """Those that hold the pixels from west, south to east, north, eight by eight."""
-    west, south, east, north = (edge // (2 * SIDE) for edge in pixels)
-    keys = [(x, y) for x in range(west, east + 1) for y in range(south, north + 1)]
-    return iter(sorted(keys, key=lambda key: (key[0] >> 3, key[1] >> 3)))
-
-
-def _squares(east: int, north: int) -> list[tuple[int, int]]:
-    return [(2 * east + x, 2 * north + y) for x in (0, 1) for y in (0, 1)]
+def _blocks(box: Box, level: int) -> list[_Block]:
+    """Those that hold a box in metres, eight by eight."""
+    west, south = (math.floor(edge / 2.0**level) for edge in box[:2])
+    east, north = (math.ceil(edge / 2.0**level) for edge in box[2:])
+    side = 2 * SIDE
+    blocks = [
+        _Block((x, y), max(west, x * side), max(south, y * side), min(east, (x + 1) * side), min(north, (y + 1) * side))
+        for x in range(west // side, (east - 1) // side + 1)
+        for y in range(south // side, (north - 1) // side + 1)
+    ]
+    return sorted(blocks, key=lambda block: (block.key[0] >> 3, block.key[1] >> 3))

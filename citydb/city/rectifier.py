@@ -14,6 +14,7 @@ from citydb.imagery.scene import Scene
 from citydb.model import Box, Frame
 
 MAX_PIXELS = 2 * 10**10
+MAX_SIDE_PIXELS = 10**6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,12 +35,18 @@ class Rectifier:
         return block.cropped(2 * self.feather)
 
 
+def in_metres(bbox: Box, frame: Frame) -> Box:
+    """A box of the project's system."""
+    west, south, east, north = (edge * frame.plan_unit for edge in bbox)
+    return west, south, east, north
+
+
 def plan_grid(album: Album, model: Model, frame: Frame, bbox: Box | None, resolution: float | None) -> Grid:
     """By default what both the images and the model cover, at the images' resolution to two figures."""
     if model.box is None:
         raise NotFoundError("the project has no buildings and no terrain to project on; add some, or give --dsm")
     unit = frame.plan_unit
-    wanted = (bbox[0] * unit, bbox[1] * unit, bbox[2] * unit, bbox[3] * unit) if bbox else model.box
+    wanted = in_metres(bbox, frame) if bbox else model.box
     covered = album.cover(wanted)
     if covered is None:
         middle = np.median(album.boxes[:, :2] + album.boxes[:, 2:], axis=0) / 2 / unit
@@ -51,9 +58,9 @@ def plan_grid(album: Album, model: Model, frame: Frame, bbox: Box | None, resolu
     west, south, east, north = np.array(wanted if bbox else covered) / unit / step
     left, top = math.floor(west + 1e-6), math.ceil(north - 1e-6)
     columns, rows = max(1, math.ceil(east - 1e-6) - left), max(1, top - math.floor(south + 1e-6))
-    if columns * rows > MAX_PIXELS or max(columns, rows) > 10**6:
+    if columns * rows > MAX_PIXELS or max(columns, rows) > MAX_SIDE_PIXELS:
         raise LimitError(
-            f"the orthoimage would have {columns:,} by {rows:,} pixels, and the limit is {MAX_PIXELS:,} in all: "
-            "give a coarser --resolution or a smaller --bbox"
+            f"the orthoimage would have {columns:,} by {rows:,} pixels, and the limit is {MAX_PIXELS:,} in all "
+            f"and {MAX_SIDE_PIXELS:,} each way: give a coarser --resolution or a smaller --bbox"
         )
     return Grid(left * step, top * step, step, columns, rows)

@@ -17,7 +17,7 @@ from PIL import Image as Pillow
 from citydb.city.album import Album, choose_photos
 from citydb.city.draping import drape_images, level_of
 from citydb.city.parallel import map_in_threads
-from citydb.city.rectifier import Rectifier
+from citydb.city.rectifier import Rectifier, in_metres
 from citydb.city.report import Progress
 from citydb.city.scenery import StoredModel
 from citydb.errors import InputError, NotFoundError
@@ -25,7 +25,7 @@ from citydb.formats.images import digest_of
 from citydb.geometry.packed import WIRE_TYPES, pack
 from citydb.imagery.scene import Scene
 from citydb.imagery.texturing import Skin, texture
-from citydb.model import PHOTO_THEME, Box, Face, Finish, Frame, Image, Shape
+from citydb.model import PHOTO_THEME, Face, Finish, Frame, Image, Shape
 from citydb.store import drape as drapes
 from citydb.store import textures as store
 from citydb.store.database import Connection, Database
@@ -101,7 +101,7 @@ def texture_model(
         stamp = f"{album.stamp} {resolution} {balance} {replace_imported}"
         wanted = chosen if force else store.untextured(connection, chosen, stamp)
         report.unchanged = len(chosen) - len(wanted)
-        scene = model.scene(resolution or album.resolution(model.box))
+        scene = model.scene(max(resolution or 0, album.resolution(model.box)))
         work = partial(_texture, connection, project.frame, scene, album, resolution, replace_imported)
 
         pieces, waiting, due = _pieces(model, wanted), [], time.monotonic() + COMMIT_EVERY_S
@@ -114,13 +114,14 @@ def texture_model(
             if progress:
                 progress(number, len(pieces))
 
-        box = album.cover(_ground_box(model.box, selection.bbox, project.frame))
+        box = album.cover(in_metres(selection.bbox, project.frame) if selection.bbox else model.box)
         if drape and box and selection.ids is None and not selection.where:
-            level = level_of(resolution or max(album.resolution(box), FINEST_DRAPE_M))
-            origin = f"{album.stamp} {balance} {model.ground_stamp} {selection.bbox} {len(album.failures)}"
-            done_squares = set() if force else drapes.squares_of_origin(connection, level, origin)
+            level = level_of(max(album.resolution(box), resolution or FINEST_DRAPE_M))
             rectifier = Rectifier(album, scene, project.frame.plan_unit)
-            laid = drape_images(database, rectifier, box, level, origin, done_squares, operator, progress)
+            ground = f"{album.stamp} {balance} {model.ground_stamp}"
+            laid = drape_images(
+                database, rectifier, box, level, ground, force=force, operator=operator, progress=progress
+            )
             report.draped_area = laid * 4.0**level
         report.failures = [f"image {name}: {reason}" for name, reason in album.failures.items()]
     if report.failures and not (report.features or report.unchanged or report.draped_area):
@@ -136,8 +137,8 @@ def clear_textures(database: Database, selection: Selection | None = None, opera
     with database.write("texture", "clear", operator) as tx:
         for batch in in_batches(fids, 500):
             objects = store.read_shown(tx.connection, batch)
-            count += len({each.feature for each in objects if each.shape.without_photos().faces != each.shape.faces})
-            store.write_textures(tx, [Textured(each.fid, each.shape.without_photos()) for each in objects], None)
+            count += len({each.feature for each in objects if each.bare.faces != each.shape.faces})
+            store.write_textures(tx, [Textured(each.fid, each.bare) for each in objects], None)
         if selection in (None, Selection()):
             drapes.delete_drape(tx)
     return count
@@ -148,11 +149,6 @@ def _chosen(connection: Connection, selection: Selection) -> list[int]:
         if "\0" in id_ or not select_features(connection, Selection(ids=(id_,))):
             raise NotFoundError(f"there is no feature {id_!r}")
     return select_features(connection, selection)
-
-
-def _ground_box(whole: Box, bbox: Box | None, frame: Frame) -> Box:
-    unit = frame.plan_unit
-    return (bbox[0] * unit, bbox[1] * unit, bbox[2] * unit, bbox[3] * unit) if bbox else whole
 
 
 def _pieces(model: StoredModel, fids: Sequence[int]) -> list[list[int]]:
@@ -177,7 +173,7 @@ def _texture(
     fids: list[int],
 ) -> list[_Done]:
     objects = store.read_shown(connection, fids)
-    shapes = [each.shape.without_photos() for each in objects]
+    shapes = [each.bare for each in objects]
     outer = [[_is_outer(face, shape) for face in shape.faces] for shape in shapes]
     own = [[not replace_imported and _has_picture(face) for face in shape.faces] for shape in shapes]
     wanted = [np.array(a, bool) & ~np.array(b, bool) for a, b in zip(outer, own, strict=True)]
@@ -211,7 +207,8 @@ def _dressed(fid: int, shape: Shape, skin: Skin, album: Album) -> Textured:
     for face, source in zip(shape.faces, skin.sources.tolist(), strict=True):
         uv = tuple(tuple(islice(places, len(ring))) for ring in face.rings)
         finish = Finish(PHOTO_THEME, None, image, uv)
-        faces.append(face if source < 0 else face._replace(finishes=(finish, *face.finishes)))
+        others = (each for each in face.finishes if each.theme != PHOTO_THEME)
+        faces.append(face if source < 0 else face._replace(finishes=(finish, *others)))
     photos = [None if source < 0 else album.stored[source].fid for source in skin.sources.tolist()]
     return Textured(fid, replace(shape, faces=tuple(faces)), photos, skin.seen.tolist(), skin.resolutions.tolist())
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from citydb.imagery.relief import Relief
 from citydb.imagery.zbuffer import Eye, ZBuffer, seen_from_above
-from citydb.model import Floats, Ints
+from citydb.model import Box, Floats, Ints
 
 TOUCHING_M = 0.01
 """A surface no further than this before a point is the one that the point lies on."""
@@ -51,6 +51,11 @@ class Features:
         )
 
 
+def touching(boxes: Floats, box: Box, reach: Floats | float = 0.0) -> NDArray[np.bool_]:
+    """(n,): which of some (n, 6) boxes come within `reach`, one or (n, 1), of a box in plan."""
+    return np.asarray(((boxes[:, :2] - reach <= box[2:]) & (boxes[:, 3:5] + reach >= box[:2])).all(axis=1))
+
+
 NO_FEATURES = Features(np.empty((0, 6)), lambda numbers: np.empty((0, 3, 3)))
 
 
@@ -68,8 +73,8 @@ class Scene:
         points = np.empty((len(y) * len(x), 3))
         points[:, 0], points[:, 1] = np.tile(x, len(y)), y.repeat(len(x))
         heights = self.relief.surface(x, y).ravel() if self.relief else np.full(len(y) * len(x), np.nan)
-        low, high = (x[0], y[-1]), (x[-1], y[0])
-        for triangles in self.features.batches(lambda at: ((at[:, :2] <= high) & (at[:, 3:5] >= low)).all(axis=1)):
+        box = x[0], y[-1], x[-1], y[0]
+        for triangles in self.features.batches(lambda boxes: touching(boxes, box)):
             heights = np.fmax(heights, seen_from_above(points[:, 0], points[:, 1], triangles)[0])
         if self.guess and (bare := np.isnan(heights)).any():
             heights[bare] = self.guess.surface(x, y).ravel()[bare]
@@ -116,7 +121,7 @@ class _Sweep:
         return cls(low, high, way * LONGEST_SHADOW_M if eye.parallel else way)
 
     @property
-    def box(self) -> tuple[float, float, float, float]:
+    def box(self) -> Box:
         (west, south, _), (east, north, _) = self.low + self.way.clip(max=0), self.high + self.way.clip(min=0)
         return west, south, east, north
 

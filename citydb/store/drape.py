@@ -16,26 +16,31 @@ from citydb.store.surfaces import announce_terrain
 
 Square: TypeAlias = NDArray[np.uint8]
 """(SIDE, SIDE, 4), north up; alpha is 0 or 255."""
+Key: TypeAlias = tuple[int, int]
+"""Of a square in its level: east and north."""
 
 SIDE = 256
 TOP_LEVEL = 8
 """Its squares are 65 km wide."""
 QUALITY = 88
+FROM_FILE = "file"
+"""The origin of an orthoimage that was made apart."""
 
 
-def write_squares(tx: Transaction, level: int, squares: Mapping[tuple[int, int], Square], origin: str) -> None:
-    """Lay squares, by east and north, over what is there, and bring the coarser levels up to date."""
+def write_squares(tx: Transaction, level: int, squares: Mapping[Key, Square], origins: Mapping[Key, str]) -> None:
+    """Lay squares over what is there, and bring the coarser levels up to date."""
     announce_terrain(tx)
     squares = {key: square for key, square in squares.items() if square[..., 3].any()}
-    for east, north in squares:
-        tx.connection.execute(query("delete_finer_drape"), {"level": level, "east": east, "north": north})
+    for key, square in squares.items():
+        _uncover(tx, level, key, square[..., 3] > 0)
     for at in range(level, max(level, TOP_LEVEL) + 1):
-        parents: dict[tuple[int, int], Square] = {}
+        parents: dict[Key, Square] = {}
         for (east, north), square in squares.items():
             whole = square
             if not square[..., 3].all() and (old := _read(tx.connection, at, east, north, east, north)):
                 whole = np.where(square[..., 3:] > 0, square, old[east, north])
-            values = {"level": at, "east": east, "north": north, "origin": origin if at == level else ""}
+            origin = origins[east, north] if at == level else ""
+            values = {"level": at, "east": east, "north": north, "origin": origin, "file": FROM_FILE}
             tx.connection.execute(query("write_drape"), values | _encoded(whole) | {"revision": tx.revision})
             parent = parents.setdefault((east >> 1, north >> 1), np.zeros_like(square))
             row, column = (1 - north % 2) * SIDE // 2, east % 2 * SIDE // 2
@@ -45,10 +50,25 @@ def write_squares(tx: Transaction, level: int, squares: Mapping[tuple[int, int],
         squares = parents
 
 
-def squares_of_origin(connection: Connection, level: int, origin: str) -> set[tuple[int, int]]:
-    """The squares of a level that were written with this origin."""
-    rows = connection.execute(query("drape_of_origin"), {"level": level, "origin": origin})
-    return {(east, north) for east, north in rows}
+def _uncover(tx: Transaction, level: int, key: Key, covered: NDArray[np.bool_]) -> None:
+    """Finer squares show before coarser ones, so they lose the pixels that are being covered, and no others."""
+    finer = tx.connection.execute(query("finer_drape"), {"level": level, "east": key[0], "north": key[1]}, binary=True)
+    for at, east, north, mask in finer.fetchall():
+        across = 1 << (level - at)
+        rows, columns = ((first * SIDE + np.arange(SIDE)) // across for first in (~north % across, east % across))
+        before = _unpacked(mask)
+        left, values = before & ~covered[np.ix_(rows, columns)], {"level": at, "east": east, "north": north}
+        if not left.any():
+            tx.connection.execute(query("delete_drape_square"), values)
+        elif (left != before).any():
+            changes = {"mask": np.packbits(left).tobytes(), "revision": tx.revision}
+            tx.connection.execute(query("mask_drape_square"), values | changes)
+
+
+def origins_of(connection: Connection, level: int) -> list[tuple[Key, str]]:
+    """The squares that were laid at a level, each with what it was made from. The latest are last."""
+    rows = connection.execute(query("drape_origins"), {"level": level})
+    return [((east, north), origin) for east, north, origin in rows]
 
 
 def stamp_of(connection: Connection, box: Box) -> tuple[int, int] | None:
@@ -101,14 +121,19 @@ def delete_drape(tx: Transaction) -> bool:
     return found
 
 
-def _read(connection: Connection, level: int, *span: int, originals: bool = False) -> dict[tuple[int, int], Square]:
+def _read(connection: Connection, level: int, *span: int, originals: bool = False) -> dict[Key, Square]:
     values = dict(zip(("west", "south", "east", "north"), span, strict=True)) | {"level": level, "originals": originals}
     squares = {}
     for east, north, jpeg, mask in connection.execute(query("read_drape"), values, binary=True).fetchall():
         squares[east, north] = square = np.array(Image.open(io.BytesIO(jpeg), formats=["JPEG"]).convert("RGBA"))
-        if mask:
-            square[..., 3] = np.unpackbits(np.frombuffer(mask, np.uint8)).reshape(SIDE, SIDE) * 255
+        square[..., 3] = _unpacked(mask) * np.uint8(255)
     return squares
+
+
+def _unpacked(mask: bytes | None) -> NDArray[np.bool_]:
+    if mask is None:
+        return np.ones((SIDE, SIDE), bool)
+    return np.unpackbits(np.frombuffer(mask, np.uint8)).reshape(SIDE, SIDE).view(bool)
 
 
 def _encoded(square: Square) -> dict[str, bytes | None]:

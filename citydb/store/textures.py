@@ -1,7 +1,8 @@
 """Giving stored faces textures, and taking them off, without touching their geometry or their keys."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 from citydb.model import Shape
 from citydb.store import attachments
@@ -19,6 +20,8 @@ class StoredShape:
     feature: int
     feature_type: str
     shape: Shape
+    bare: Shape
+    """Without the textures that were made here. An imported model may bring its own under the same theme."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,7 +40,18 @@ def read_shown(connection: Connection, fids: Sequence[int]) -> list[StoredShape]
     """The shown objects of these features."""
     keys = connection.execute(query("shown_objects"), {"fids": list(fids)}).fetchall()
     shapes = shapes_of(fetch_rows(connection, fids, shown_only=True).objects)
-    return [StoredShape(fid, owner, type_, shape) for (fid, owner, type_), shape in zip(keys, shapes, strict=True)]
+    return [
+        StoredShape(fid, feature, type_, shape, _bare(shape, photos))
+        for (fid, feature, type_, photos), shape in zip(keys, shapes, strict=True)
+    ]
+
+
+def _bare(shape: Shape, photos: Sequence[int | None] | None) -> Shape:
+    stripped = shape.without_photos()
+    if photos is None:
+        return stripped
+    faces = zip_longest(shape.faces, stripped.faces, photos)
+    return replace(shape, faces=tuple(own if photo is None else plain for own, plain, photo in faces))
 
 
 def untextured(connection: Connection, fids: Sequence[int], stamp: str) -> list[int]:

@@ -73,8 +73,12 @@ select array(
 );
 
 -- name: shown_objects
-select o.fid, o.feature, e.type
-from v3d.object o join v3d.entity e on e.fid = o.feature
+-- Last, for an imported object, the images that its faces were textured from; null for one that was built here.
+select o.fid, o.feature, f.type, case when e.unit is null then coalesce(t.photos, '{}') end
+from v3d.object o
+join v3d.entity f on f.fid = o.feature
+join v3d.entity e on e.fid = o.entity
+left join v3d.texture t on t.object = o.fid
 where o.feature = any(%(fids)s) and o.shown
 order by o.fid;
 
@@ -104,7 +108,12 @@ on conflict (object) do update set
 delete from v3d.texture where object = any(%(fids)s);
 
 -- name: textured_features
-select array(select distinct o.feature from v3d.texture t join v3d.object o on o.fid = t.object);
+-- When a part of a building is rebuilt, the others are written anew with their textures but without the record of them.
+select array(
+    select o.feature from v3d.texture t join v3d.object o on o.fid = t.object
+    union
+    select o.feature from v3d.object o join v3d.entity e on e.fid = o.entity where o.images is not null and e.unit is not null
+);
 
 -- name: drop_images_if_unused
 delete from v3d.image i
@@ -116,14 +125,15 @@ where level = %(level)s and east between %(west)s and %(east)s and north between
     and (origin <> '' or not %(originals)s);
 
 -- name: write_drape
+-- A square keeps its origin when it is only summed up from below or covered by a file, so that it is not made again.
 insert into v3d.drape (level, east, north, revision, origin, jpeg, mask)
 values (%(level)s, %(east)s, %(north)s, %(revision)s, %(origin)s, %(jpeg)b, %(mask)b)
 on conflict (level, east, north) do update
 set revision = excluded.revision, jpeg = excluded.jpeg, mask = excluded.mask,
-    origin = coalesce(nullif(excluded.origin, ''), drape.origin);
+    origin = case when excluded.origin in ('', %(file)s) and drape.origin <> '' then drape.origin else excluded.origin end;
 
--- name: drape_of_origin
-select east, north from v3d.drape where level = %(level)s and origin = %(origin)s;
+-- name: drape_origins
+select east, north, origin from v3d.drape where level = %(level)s and origin <> '' order by revision;
 
 -- name: drape_stamp
 -- Over a box in metres: of the squares of a level, which sum up all below them, and of what was laid above it.
@@ -140,13 +150,24 @@ from generate_series(%(level)s::integer, (select max(level) from v3d.drape)) at,
 -- name: drape_levels
 select min(level), max(level) from v3d.drape;
 
--- name: delete_finer_drape
-delete from v3d.drape
-using generate_series((select min(level) from v3d.drape), %(level)s::integer - 1) finer (at),
-    lateral (select 1::bigint << (%(level)s::integer - at)) squares (across)
-where level = at
-    and east >= %(east)s::bigint * across and east < (%(east)s::bigint + 1) * across
-    and north >= %(north)s::bigint * across and north < (%(north)s::bigint + 1) * across;
+-- name: finer_drape
+-- The squares of all levels below one square.
+select d.*
+from generate_series((select min(level) from v3d.drape), %(level)s::integer - 1) finer (at),
+    lateral (select 1::bigint << (%(level)s::integer - at)) squares (across),
+    lateral (
+        select level, east, north, mask from v3d.drape
+        where level = at
+            and east >= %(east)s::bigint * across and east < (%(east)s::bigint + 1) * across
+            and north >= %(north)s::bigint * across and north < (%(north)s::bigint + 1) * across
+    ) d;
+
+-- name: mask_drape_square
+update v3d.drape set mask = %(mask)b, revision = %(revision)s
+where (level, east, north) = (%(level)s, %(east)s, %(north)s);
+
+-- name: delete_drape_square
+delete from v3d.drape where (level, east, north) = (%(level)s, %(east)s, %(north)s);
 
 -- name: delete_drape
 delete from v3d.drape;

@@ -14,7 +14,7 @@ from benchmarks import ray_casting as scene
 from citydb.city.terrain_tiles import TerrainTiles
 from citydb.city.tiling import Tiles, feature_glb
 from citydb.formats.glb.mesh import mesh_of
-from citydb.model import Entity, Finish, Image, Shape
+from citydb.model import Entity, Face, Finish, Image, Shape
 from citydb.tiles import content, quadtree
 from citydb.tiles.atlas import with_atlas
 from tests import houses
@@ -126,8 +126,48 @@ def test_a_rebuilt_building_loses_only_its_own_textures(cli, sql, tmp_path):
     assert sql("select count(*) from city.texture") == [(0,)]
 
 
+def test_clearing_finds_the_textures_of_a_part_whose_neighbour_was_rebuilt(cli, sql, tmp_path):
+    def survey(name, east):
+        x, y = scene.ORIGIN[:2] + np.array([east - houses.X, -80 - houses.Y])
+        return houses.write(tmp_path / f"{name}.csv", houses.gable(name, x, y, extra=["pair"]), columns=["building"])
+
+    cli("add", survey("a", -10), survey("b", 15))
+    cli("texture", "pair")
+    cli("add", survey("a", -11))
+    assert sql("select count(*) from v3d.image") == [(1,)]
+    assert "all images" in cli("texture", "--clear", "--image", "south-west", status=2).stderr
+    cli("texture", "--clear")
+    assert sql("select count(*) from v3d.image") == [(0,)]
+
+
+def test_textures_that_another_project_made_count_as_imported(cli, sql, tmp_path):
+    cli("texture", "tower", "--image", "south-west")
+    cli("export", tmp_path / "tower.city.json", "--where", "id=tower")
+    cli("remove", "tower")
+    cli("import", tmp_path / "tower.city.json")
+    brought = sql("select digest from v3d.image")
+    for _ in range(2):
+        report = json.loads(cli("texture", "tower", "--force", "--json").stdout)
+        assert report["imported"] == 2 and report["faces"] > 0
+    cli("texture", "--clear")
+    assert sql("select digest from v3d.image") == brought
+    assert json.loads(cli("texture", "tower", "--replace-imported", "--json").stdout)["faces"] == report["faces"] + 2
+
+
+def test_features_without_a_surface_block_no_others(cli, database):
+    points = scene.ORIGIN + np.array([(-100, 80, 0), (-90, 80, 0), (-80, 80, 0)])
+    shapes = {
+        "mast": Shape("MultiPoint", "0", points[:1], (Face(((0,),)),)),
+        "fence": Shape("MultiLineString", "0", points, (Face(((0, 1, 2),)),)),
+        "sliver": Shape("MultiSurface", "1", points, (Face(((0, 1, 2),)),)),
+    }
+    store(database, [*(Entity(id_, "CityFurniture", shapes=(shape,)) for id_, shape in shapes.items()), Entity("none")])
+    for ids in (["mast"], ["fence"], ["sliver"], ["none"], [*shapes, "block"]):
+        assert json.loads(cli("texture", *ids, "--force", "--json").stdout)["features"] == ("block" in ids)
+
+
 def test_the_ground_is_draped_and_only_tiles_that_change_get_new_etags(cli, database, flight, tmp_path):
-    cli("surface", "fit", "land", flight / "ground.csv", "--terrain", "--wavelet", "linear", "--resolution", 2)
+    cli("surface", "fit", "land", flight / "ground.csv", "--terrain", "--wavelet", "linear", "--resolution", 3)
     city = Tiles(database, geoid_offset=0)
     terrain, tags = TerrainTiles(city), {}
 
