@@ -1,7 +1,7 @@
 """citydb images."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import click
 
@@ -32,19 +32,7 @@ def command() -> None:
 @click.option("--embed", is_flag=True, help="Keep the files in the database, not only their paths.")
 @operator_option
 @json_option
-def add(
-    files: tuple[Path, ...],
-    camera: Path | None,
-    crs: str | None,
-    angles: str | None,
-    axes: Literal["utm", "topocentric"] | None,
-    dsm: tuple[Path, ...],
-    ground: float | None,
-    prefix: str,
-    embed: bool,
-    operator: str | None,
-    as_json: bool,
-) -> None:
+def add(files: tuple[Path, ...], as_json: bool, **settings: Any) -> None:
     """Store cameras, poses and footprints.
 
     FILES are tables of image, x, y, z, omega, phi, kappa, or the reconstruction.json of OpenDroneMap or OpenSfM. Add
@@ -53,20 +41,7 @@ def add(
     from citydb.city.images import add_images
 
     with progress("Reading images") as advance:
-        report = add_images(
-            open_database(),
-            files,
-            camera=camera,
-            crs=crs,
-            angles=angles,
-            axes=axes,
-            dsm=dsm,
-            ground=ground,
-            prefix=prefix,
-            embed=embed,
-            operator=operator,
-            progress=advance,
-        )
+        report = add_images(open_database(), files, progress=advance, **settings)
     warn_of([f"note: {note}" for note in report.notes], "--json lists them")
     warn_of([f"warning: {warning}" for warning in report.warnings], "--json lists them")
     warn_of([f"failed: {failure}" for failure in report.failures], "--json lists them")
@@ -118,7 +93,8 @@ def overlay(image: str, out: Path, building: str | None, hidden: bool, as_json: 
     """Draw the model's edges on an image, as OUT.png or OUT.jpg."""
     from citydb.city.overlaying import write_overlay
 
-    report = write_overlay(open_database(), image, out, building=building, hidden=hidden)
+    with progress("Drawing") as advance:
+        report = write_overlay(open_database(), image, out, building=building, hidden=hidden, progress=advance)
     say(f"Drew {counted(report.features, 'feature')} on {report.image} in {out}.")
     if as_json:
         print_json(report)

@@ -185,7 +185,7 @@ def _sun(
         raise InputError("give the time or the sun's place, not both")
     if time and time.tzinfo is None:
         raise InputError(f"the time needs its zone, as in {time.isoformat()}+02:00 or {time.isoformat()}Z")
-    if not (time or given):
+    if not (asked := bool(time or given)):
         times = [photo.time for photo in album.stored if photo.time]
         if len(times) < len(album.stored) or max(times) - min(times) > ONE_SUN:
             report.notes.append("no shadow mask: give --time or --sun for one")
@@ -200,7 +200,11 @@ def _sun(
     sun = Sun.at(time, *degrees[0, :2].tolist()) if time else Sun(*given or ())
     if not (LOWEST_SUN_DEGREES <= sun.elevation <= 90 and abs(sun.azimuth) <= 360):
         if time:
-            raise InputError(f"at {time.isoformat()} the sun stands at {sun.elevation:.1f} degrees: check the zone")
+            reason = f"at {time.isoformat()} the sun stands at {sun.elevation:.1f} degrees: check the zone"
+            if asked:
+                raise InputError(reason)
+            report.notes.append(f"no shadow mask: by the images' times, {reason}")
+            return None
         raise InputError(f"the sun needs an azimuth of 0 to 360 and an elevation of {LOWEST_SUN_DEGREES:g} to 90")
     return Sun((sun.azimuth + math.degrees(math.atan2(*(ahead - here)[:2]))) % 360, sun.elevation)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from citydb.city.album import Album, choose_photos
+from citydb.city.report import Progress
 from citydb.city.scenery import StoredModel
 from citydb.errors import InputError, NotFoundError, OutputError
 from citydb.formats.cells import shown
@@ -42,7 +43,13 @@ class OverlayReport:
 
 
 def write_overlay(
-    database: Database, image: str, out: Path, *, building: str | None = None, hidden: bool = False
+    database: Database,
+    image: str,
+    out: Path,
+    *,
+    building: str | None = None,
+    hidden: bool = False,
+    progress: Progress | None = None,
 ) -> OverlayReport:
     """Draw the whole frame, or a close-up of one building. `hidden` also draws the edges that cannot be seen."""
     if out.suffix.lower() not in _FORMATS:
@@ -83,8 +90,11 @@ def write_overlay(
         for reason in album.failures.values():
             raise InputError(reason)
 
-        near = model.fids[album.photos.shown_in(0, model.boxes)].tolist()
-        for batch in in_batches(near, _FEATURES_AT_ONCE):
+        part = replace(photo.view, camera=camera.cropped(*window.tolist()))
+        near = model.fids[album.photos.shown_in(0, model.boxes, part)].tolist()
+        for number, batch in enumerate(in_batches(near, _FEATURES_AT_ONCE)):
+            if progress:
+                progress(number * _FEATURES_AT_ONCE, len(near))
             dots, behind = traced(scene, photo.view, edges(list(batch)), 1 / scale)
             columns, rows = np.floor((dots + 0.5 - window[:2]) * scale).astype(np.int64).T
             inside = (columns >= 0) & (columns < picture.shape[1]) & (rows >= 0) & (rows < len(picture))

@@ -33,8 +33,10 @@ def read_document(path: Path, name: str | None = None) -> Any:
     try:
         return orjson.loads(text)
     except orjson.JSONDecodeError as error:
-        if name.lower().endswith("json") or len(text) > MAX_YAML_CHARACTERS:
+        if name.lower().endswith("json"):
             raise InputError(f"{name} line {error.lineno} is not valid JSON: {error.msg}") from None
+    if len(text) > MAX_YAML_CHARACTERS:
+        raise LimitError(f"{name} is not JSON, and as YAML it may have no more than {MAX_YAML_CHARACTERS >> 20} MB")
     import yaml
 
     try:

@@ -79,6 +79,10 @@ class Camera:
             centre_y=(self.centre_y + 0.5) * down - 0.5,
         )
 
+    def cropped(self, left: int, top: int, width: int, height: int) -> "Camera":
+        """The same camera, for this window of its images."""
+        return replace(self, width=width, height=height, centre_x=self.centre_x - left, centre_y=self.centre_y - top)
+
     def directions(self, pixels: Floats) -> Floats:
         """(n, 3) rays through (n, 2) pixels, in the camera's axes and of depth 1."""
         seen_x, seen_y = (pixels[:, 0] - self.centre_x) / self.focal_x, (pixels[:, 1] - self.centre_y) / self.focal_y
@@ -131,10 +135,10 @@ class View:
 
     def sides(self) -> Floats:
         """(4, 3): the inward normals of four planes through the position, between which lies all that is seen."""
-        x, y, _ = self.camera.directions(self.camera.border()).T * 1.02
-        return np.asarray(
-            np.array([(1, 0, -x.min()), (-1, 0, x.max()), (0, 1, -y.min()), (0, -1, y.max())]) @ self.rotation
-        )
+        rim = self.camera.directions(self.camera.border())[:, :2]
+        spare = 0.01 * np.ptp(rim, axis=0)
+        (left, top), (right, bottom) = rim.min(axis=0) - spare, rim.max(axis=0) + spare
+        return np.asarray(np.array([(1, 0, -left), (-1, 0, right), (0, 1, -top), (0, -1, bottom)]) @ self.rotation)
 
 
 def rotation_of_angles(omega: float, phi: float, kappa: float) -> Floats:

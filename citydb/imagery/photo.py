@@ -79,14 +79,14 @@ class Photos:
 
     def showing(self, low: Floats, high: Floats) -> list[int]:
         """The numbers of those that may have some of the box in their frame."""
-        return list(np.flatnonzero(self._may_show(np.s_[:], low[None], high[None])).tolist())
+        return list(np.flatnonzero(self._may_show(np.s_[:], self._sides, low[None], high[None])).tolist())
 
-    def shown_in(self, number: int, boxes: Floats) -> NDArray[np.bool_]:
-        """Which of some (n, 6) boxes may be in one photo."""
-        return self._may_show(np.s_[number : number + 1], boxes[:, :3], boxes[:, 3:])
+    def shown_in(self, number: int, boxes: Floats, part: View) -> NDArray[np.bool_]:
+        """Which of some (n, 6) boxes may be in a part of one photo."""
+        return self._may_show(np.s_[number : number + 1], part.sides()[None], boxes[:, :3], boxes[:, 3:])
 
-    def _may_show(self, photos: slice, low: Floats, high: Floats) -> NDArray[np.bool_]:
-        offsets, half, sides = (low + high) / 2 - self._positions[photos], (high - low) / 2, self._sides[photos]
+    def _may_show(self, photos: slice, sides: Floats, low: Floats, high: Floats) -> NDArray[np.bool_]:
+        offsets, half = (low + high) / 2 - self._positions[photos], (high - low) / 2
         inside = (sides @ offsets[..., None] + np.abs(sides) @ half[..., None] >= 0).all(axis=(1, 2))
         return np.asarray(inside & (np.hypot.reduce((np.abs(offsets) - half).clip(min=0), 1) <= self._farthest[photos]))
 

@@ -132,8 +132,10 @@ def test_one_bad_image_blocks_no_other_and_none_is_lost(cli, sql, flight, tmp_pa
     assert sql(f"{halved} where i.name = 'SOUTH-WEST'") == [approx((360, 450, 179.5 + 2))]
 
     cli("images", "add", own / "flight.csv", own / "north-east.png", "--prefix", "2025-", "--embed", status=3)
-    shutil.rmtree(own)
+    own = own.rename(tmp_path / "moved")
     cli("images", "overlay", "2025-north-east", tmp_path / "kept.jpg")
+    said = cli("images", "add", own / "flight.csv", own / "north-east.png", "--prefix", "2025-", status=3).stderr
+    assert "only their paths are kept" in said
 
 
 def test_a_reconstruction_about_true_north_is_turned_into_the_grid(cli, new_database, flight, tmp_path):
@@ -181,6 +183,7 @@ def test_the_overlay_draws_the_edges_that_are_seen_where_they_are(cli, tmp_path)
     assert yellow not in colours_at(tower.corners.mean(axis=0)) | colours_at(tower.corners[2] * (1, 1, 0))
     assert (picture == (0, 200, 255)).all(axis=2).sum() > 100
     close = json.loads(cli("images", "overlay", shot.name, tmp_path / "c.png", "--building", "gable", "--json").stdout)
+    assert close["features"] < len(scene.HOUSES)
     assert close["scale"] > 4 and Image.open(tmp_path / "c.png").width == close["window"][2] * close["scale"]
 
 

@@ -111,6 +111,10 @@ def test_the_defaults_follow_the_images_and_the_time_in_their_table(cli, flight,
     assert report["resolution"] == approx(580 / 900, abs=0.03)
     assert Judged(tmp_path / "o.tif").target_errors().max() < 0.5
 
+    (tmp_path / "t.csv").write_text((tmp_path / "t.csv").read_text().replace("T13:40", "T01:40"))
+    cli("images", "add", tmp_path / "t.csv", flight, flight / "cameras.json")
+    assert "no shadow mask: by the images' times" in cli("ortho", tmp_path / "o.tif", "--resolution", 4).stderr
+
 
 @pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
 def test_a_project_in_feet_with_a_terrain_and_sixteen_bits(cli, new_database, flight, tmp_path):
