@@ -1,7 +1,7 @@
 """What the demo town looks like: its true surfaces as triangles, each with a colour and a pattern."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
 from citydb.demo import site
+from citydb.demo.monuments import monument_shapes
 from citydb.demo.town import SEED, STOREY, Building, Thing, Town
 from citydb.geometry.packed import pack
 from citydb.geometry.triangulation import triangulate
@@ -24,6 +25,7 @@ MAP_HALF_M, MAP_STEP_M = 256.0, 0.25
 
 _ROOFS = [(178, 88, 62), (160, 76, 58), (192, 110, 76), (140, 78, 64), (98, 102, 112), (170, 96, 70)]
 _WALLS = [(238, 228, 208), (232, 206, 160), (226, 186, 166), (204, 216, 214), (242, 240, 232), (188, 126, 102)]
+_COPPER, _BRICK = (104, 158, 140), (176, 112, 88)
 _CROWNS = [(78, 116, 56), (96, 132, 60), (66, 104, 62), (118, 140, 62)]
 _STONE, _GRAVEL, _WATER, _ASPHALT, _PAVING = (
     (205, 192, 168),
@@ -74,6 +76,10 @@ def looks_of(town: Town) -> Looks:
             parts.append((_tree(thing), _CROWNS[rng.integers(len(_CROWNS))], LEAVES, 0.0))
         elif thing.kind == "bridge":
             parts.append((Shape("MultiSurface", "2", *_deck(thing)), (255, 255, 255), ON_MAP, 0.0))
+    for shape in monument_shapes():
+        for on_top, colour, pattern in ((True, _COPPER, TILES), (False, _BRICK, WINDOWS)):
+            faces = tuple(face for face in shape.faces if (face.kind == "roof") == on_top)
+            parts.append((replace(shape, faces=faces), colour, pattern, float(shape.points[:, 2].min()) + 1))
     packed = pack([part[0] for part in parts])
     cut = triangulate(packed)
     triangles = packed.points[packed.corners[cut.corners]]

@@ -1,22 +1,35 @@
 """Two buildings of the demo town that are drawn as CSG trees, as no roof points could describe them."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from citydb.demo.fieldwork import placed
+from citydb.csg.evaluation import evaluate
+from citydb.demo.fieldwork import CRS, placed
 from citydb.demo.site import ground_height
+from citydb.formats.csg_json import Drawing, drawing_of
+from citydb.geometry.crs import project_frame
+from citydb.model import Shape
 
 SOURCE = "monuments.json"
 
 
-def monuments() -> list[dict[str, Any]]:
-    """In the form of `citydb csg add`."""
-    return [
+def monuments() -> Drawing:
+    """As `citydb csg add` reads them."""
+    buildings = [
         _standing("market-hall", -25, 32, _market_hall(), name="Market Hall", use="shop", year_built=1862),
         _standing("water-tower", 141, 105, _water_tower(), name="Water Tower", use="utility", year_built=1904),
     ]
+    return drawing_of(buildings, SOURCE)
+
+
+def monument_shapes() -> list[Shape]:
+    """Their solids, in the town's own coordinates."""
+    origin, *tips = placed(np.vstack([np.zeros(3), np.eye(3)]))
+    shapes = [evaluate(building.tree, project_frame(CRS)) for building in monuments().buildings]
+    return [replace(shape, points=(shape.points - origin) @ (np.array(tips) - origin).T) for shape in shapes]
 
 
 def _market_hall() -> dict[str, Any]:

@@ -14,10 +14,9 @@ from citydb.city.surfaces import fit_surface
 from citydb.city.texturing import texture_model
 from citydb.demo.fieldwork import CRS, FILES, TERRAIN_FILE, write_survey, write_terrain
 from citydb.demo.flight import write_flight
-from citydb.demo.monuments import SOURCE, monuments
+from citydb.demo.monuments import monuments
 from citydb.demo.town import generate
 from citydb.errors import NotFoundError, ProjectError
-from citydb.formats.csg_json import drawing_of
 from citydb.formats.measurements import read_survey
 from citydb.geometry.crs import project_frame
 from citydb.store.database import Database, read_project
@@ -52,11 +51,10 @@ def build_demo(database: Database, progress: Progress | None = None) -> Report |
         fit_surface(database, TERRAIN, inputs, Wishes("linear", (4, 4)), terrain=True, operator="demo")
         surveys = [read_survey(path, name=path.name) for path in write_survey(town, Path(folder))]
         report = add_surveys(database, surveys, operator="demo", progress=progress)
+        report.units += add_trees(database, [monuments()], operator="demo").units
         # Embedded, so that the project needs no folder of images.
         add_images(database, write_flight(town, Path(folder)), embed=True, operator="demo")
     texture_model(database, operator="demo", progress=progress)
-    # Last, since the flight has no pictures of them.
-    report.units += add_trees(database, [drawing_of(monuments(), SOURCE)], operator="demo").units
     return report
 
 

@@ -53,12 +53,10 @@ def test_the_demo_rebuilds_its_town_and_a_second_run_changes_nothing(cli, new_da
     from_lines = sum(true_volume(building) for building in town.buildings if building.method == "lines")
     assert sum(volumes.values()) == pytest.approx(from_lines, rel=0.08)
 
-    ((roofs, textured),) = rows(
-        database,
-        "select count(*), count(image) from city.face left join city.texture t using (fid, kind)"
-        f" where kind = 'roof' and city.face.building_id not in ({drawn})",
-    )
-    assert textured > 0.97 * roofs
+    roofs = "select count(*), count(image) from city.face f left join city.texture using (fid) where f.kind = 'roof'"
+    for which, share in (("not in", 0.97), ("in", 0.9)):
+        ((count, textured),) = rows(database, f"{roofs} and f.building_id {which} ({drawn})")
+        assert textured > share * count
     assert rows(database, "select count(*) > 20 from v3d.drape where origin <> ''") == [(True,)]
 
     before = json.loads(cli("status", "--json", db=database).stdout)
