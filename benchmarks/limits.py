@@ -24,11 +24,11 @@ from itertools import chain, repeat
 from operator import methodcaller
 from pathlib import Path
 
-import ezdxf
 import numpy as np
 import openpyxl
 import psycopg
 import pyogrio.raw
+from ezdxf.filemanagement import new as new_drawing
 
 from benchmarks.harness import Bench
 from benchmarks.tiles import TOKEN, serving
@@ -138,7 +138,7 @@ def _long_line(path: Path) -> None:
 
 
 def _block_references(path: Path) -> None:
-    drawing = ezdxf.new()
+    drawing = new_drawing()
     block = drawing.blocks.new("roof")
     for number in range(1000):
         block.add_line((number, 0, 5), (number, 1, 5))
@@ -146,13 +146,13 @@ def _block_references(path: Path) -> None:
     drawing.saveas(path)
 
 
+def _terrain(head: str) -> Callable[[Path], None]:
+    start = '"CityObjects":{"a":{"type":"TINRelief","geometry":[{"type":"CompositeSurface","lod":"1","boundaries":['
+    return _text(head, start, _filling("[[0,1,2]],", 256), '[[0,1,2]]]}]}},"vertices":[[0,0,0],[1,0,0],[0,1,0]]}\n')
+
+
 def _cases() -> list[Case]:
-    start = '{"a":{"type":"TINRelief","geometry":[{"type":"CompositeSurface","lod":"1","boundaries":['
-    triangle, end = "[[0,1,2]]", ']}]}},"vertices":[[0,0,0],[1,0,0],[0,1,0]]}\n'
-    line = PROJECT + '"CityObjects":{},"vertices":[]}\n{"type":"CityJSONFeature","CityObjects":'
-    terrain = (
-        _text(head, start, _filling(triangle + ",", 256), triangle, end) for head in (PROJECT + '"CityObjects":', line)
-    )
+    line = _terrain(PROJECT + '"CityObjects":{},"vertices":[]}\n{"type":"CityJSONFeature",')
     closing_tags = "</gml:MultiSurface></b:lod2MultiSurface></b:Building></cityObjectMember></CityModel>"
     member = _text(CITYGML, _filling(POLYGON, 256), closing_tags)
     sparse = _text(FEATURE % f'"p{n // 100 % 1000}":1' for n in range(100_001))
@@ -160,8 +160,8 @@ def _cases() -> list[Case]:
     rows = _text("x,y,z\n", _times("85000.125,447000.125,1.125\n", 10_000_001))
     return [
         Case("members.zip", "1,000,001 members of a zip archive", "import", _members, "1,000,000 members"),
-        Case("object.json", "a CityJSON object of 256 MB", "import", next(terrain), "larger than 256 MB"),
-        Case("line.jsonl", "a CityJSONSeq line of 256 MB", "import", next(terrain), "larger than 256 MB"),
+        Case("object.json", "a CityJSON object of 256 MB", "import", _terrain(PROJECT), "larger than 256 MB"),
+        Case("line.jsonl", "a CityJSONSeq line of 256 MB", "import", line, "larger than 256 MB"),
         Case("member.gml", "a CityGML member of 256 MB", "import", member, "larger than 256 MB"),
         Case("large.csv.gz", "a table that unpacks to over 512 MB", "add", _unpacking, "more than 512 MB"),
         Case("rows.csv", "10,000,001 rows", "add", rows, "10,000,000 rows"),

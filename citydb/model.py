@@ -5,8 +5,9 @@ points. Coordinates are in the project's CRS and its units, easting first, excep
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -49,6 +50,7 @@ SURFACE_TYPES = {
     "auxiliary_traffic": "AuxiliaryTrafficArea",
 }
 """Face kinds and the CityJSON surface type of each. Any other face has the kind `unknown`."""
+SURFACE_KINDS = {surface_type: kind for kind, surface_type in SURFACE_TYPES.items()}
 
 
 PHOTO_THEME = "photo-texture"
@@ -116,6 +118,10 @@ class Face(NamedTuple):
     surface: int | None = None
     """The number of its semantic object in `Shape.surfaces`."""
     finishes: tuple[Finish, ...] = ()
+
+
+make_face: Callable[[Iterable[Any]], Face] = partial(tuple.__new__, Face)
+"""A face from all its values, in a third of the time of `Face(...)`."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

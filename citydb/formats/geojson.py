@@ -75,8 +75,8 @@ def read_geojson(file: TextFile) -> VectorLayer:
 
 def count_edges(path: Path) -> int:
     """The steps from one position to the next in a GeoJSON file, counted without reading it."""
-    between_lists, between_rings = _count(path, b"],[", b"]],[[")
-    return between_lists - between_rings
+    between_lists, between_rings, is_cityjson = _count(path, b"],[", b"]],[[", b'"CityObjects":')
+    return 0 if is_cityjson else between_lists - between_rings  # which is refused with better advice
 
 
 def _count(path: Path, *marks: bytes) -> list[int]:

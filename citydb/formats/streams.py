@@ -14,6 +14,8 @@ from typing import IO, NamedTuple, Protocol, TypeAlias
 from citydb.errors import InputError
 from citydb.model import Entity, Frame, Image, Json
 
+MAX_PART_DEPTH = 32
+
 
 class EmptyModelError(InputError):
     """A file holds no features. Where it was merely found in a folder or an archive, it is passed over."""

@@ -1,23 +1,21 @@
 """Reading features in two steps: fetching their rows, and making entities of them, which any process can do."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import orjson
 
-from citydb.model import Entity, Face, Floats, Image, Ints, Rings, Shape
+from citydb.model import Entity, Floats, Image, Ints, Rings, Shape, make_face
 from citydb.store.binary import load_doubles
 from citydb.store.database import Connection, scalar
 from citydb.store.details import unpack_details
 from citydb.store.queries import query
 
 _SAMPLE = 200
-_make_face: Callable[[Iterable[Any]], Face] = partial(tuple.__new__, Face)
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,7 +85,7 @@ def shapes_of(objects: Sequence[tuple[Any, ...]]) -> list[Shape]:
         if uncommon:
             solids, shells, holes = zip(*uncommon, strict=True)
             rings = [_cut(face[0], cuts) if cuts else face for face, cuts in zip(rings, holes, strict=True)]
-        faces = tuple(map(_make_face, zip(rings, kinds, solids, shells, surface_numbers, finishes, strict=False)))
+        faces = tuple(map(make_face, zip(rings, kinds, solids, shells, surface_numbers, finishes, strict=False)))
         shapes.append(Shape(type_, lod, load_doubles(points).reshape(-1, 3), faces, surfaces, extra))
     return shapes
 

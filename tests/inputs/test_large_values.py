@@ -165,6 +165,8 @@ def test_features_and_edges_of_geojson_are_counted_before_it_is_parsed(tmp_path,
     assert len(read_survey(path).ground.xyz) == 3
     path.write_text(lines(3))
     assert len(read_survey(path).lines.ends) == 3
+    with pytest.raises(InputError, match="citydb import"):
+        read_survey(Model().houses("a").save(path))
     for text, words in ((point() * 4, "3 features"), (lines(4), "3 line segments")):
         path.write_text('{"broken": !' + text)
         with pytest.raises(LimitError, match=words):

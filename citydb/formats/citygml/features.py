@@ -20,9 +20,8 @@ from citydb.formats.citygml.attributes import read_attributes
 from citydb.formats.citygml.elements import HREF, Element, id_of, is_gml, label_of, name_of, numbers_of, text_of
 from citydb.formats.citygml.gml import Geometry, Patch, Point, Scope
 from citydb.formats.citygml.ids import original_id
-from citydb.model import SURFACE_TYPES, Entity, Face, Shape
-
-MAX_PART_DEPTH = 32
+from citydb.formats.streams import MAX_PART_DEPTH
+from citydb.model import SURFACE_KINDS, Entity, Face, Shape
 
 _SAME_NAMES = """Building BuildingPart BuildingInstallation BuildingConstructiveElement BuildingFurniture BuildingRoom
     BuildingUnit Bridge BridgePart BridgeInstallation BridgeConstructiveElement BridgeRoom BridgeFurniture Tunnel
@@ -44,8 +43,7 @@ OBJECT_TYPES = {
 }
 """The CityJSON type of each class that is read."""
 
-_KINDS = {surface_type: kind for kind, surface_type in SURFACE_TYPES.items()}
-_SURFACES = {**{name: name for name in _KINDS}, "WindowSurface": "Window", "DoorSurface": "Door"}
+_SURFACES = {**{name: name for name in SURFACE_KINDS}, "WindowSurface": "Window", "DoorSurface": "Door"}
 _ROAD_SPACES = frozenset({"Section", "Intersection", "TrafficSpace", "AuxiliaryTrafficSpace"})
 _GEOMETRY = re.compile(r"lod([0-4])([A-Z]\w+)")
 _RELATIONS = frozenset({"generalizesTo", "relatedTo", "parent", "predecessor", "successor"})
@@ -229,7 +227,7 @@ class _Draft:
             finishes = self._painting.finishes(patch)
             if not finishes and twin.element is not patch.element and twin.rings == patch.rings:
                 finishes = self._painting.finishes(twin._replace(turned=patch.turned))
-            kind = "unknown" if surface is None else _KINDS[self._surfaces[surface]["type"]]
+            kind = "unknown" if surface is None else SURFACE_KINDS[self._surfaces[surface]["type"]]
             faces.append(
                 Face(rings, kind, patch.solid, patch.shell, None if surface is None else numbers[surface], finishes)
             )

@@ -6,11 +6,10 @@ from typing import Any
 
 from citydb.errors import InputError, LimitError
 from citydb.formats.cityjson.shapes import Pools, read_shape
-from citydb.formats.streams import Batch, Failure
+from citydb.formats.streams import MAX_PART_DEPTH, Batch, Failure
 from citydb.model import Entity, Json
 
 GROUP = "CityObjectGroup"
-MAX_PART_DEPTH = 32
 
 _RENAMED_TYPES = {"BridgeConstructionElement": "BridgeConstructiveElement"}
 _STRUCTURE = frozenset({"type", "attributes", "geometry", "parents", "children", "members"})

@@ -3,19 +3,16 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import chain, repeat
 from typing import Any, get_args
 
 import numpy as np
 
 from citydb.errors import InputError
-from citydb.model import SURFACE_TYPES, Face, Finish, Floats, Image, Json, Rings, Shape, ShapeType
+from citydb.model import SURFACE_KINDS, Face, Finish, Floats, Image, Json, Rings, Shape, ShapeType, make_face
 
-_KINDS = {surface_type: kind for kind, surface_type in SURFACE_TYPES.items()}
 _TYPES = frozenset(get_args(ShapeType))
 _MEMBERS = frozenset({"type", "lod", "boundaries", "semantics", "material", "texture"})
-_make_face: Callable[[Iterable[Any]], Face] = partial(tuple.__new__, Face)  # a third of the time of Face(...)
 
 
 @dataclass(slots=True)
@@ -77,7 +74,7 @@ def read_shape(geometry: Json, pools: Pools) -> Shape | None:
     ]
     surfaces, values, kinds = _semantics(geometry.get("semantics"), layout, pools)
     finishes = _finishes(geometry, layout, rings, pools)
-    faces = tuple(map(_make_face, zip(rings, kinds, layout.solids, layout.shells, values, finishes, strict=False)))
+    faces = tuple(map(make_face, zip(rings, kinds, layout.solids, layout.shells, values, finishes, strict=False)))
     if not (all(rings) and all(chain.from_iterable(rings))):
         faces = _without_empty_rings(faces, pools)
     lod = geometry.get("lod")
@@ -138,7 +135,9 @@ def _semantics(
     if semantics:
         try:
             surfaces = tuple(semantics["surfaces"])
-            kinds: dict[int | None, str] = {n: _KINDS.get(each["type"], "unknown") for n, each in enumerate(surfaces)}
+            kinds: dict[int | None, str] = {
+                n: SURFACE_KINDS.get(each["type"], "unknown") for n, each in enumerate(surfaces)
+            }
             kinds[None] = "unknown"
             values = layout.per_face(semantics.get("values"))
             return surfaces, values, list(map(kinds.__getitem__, values))
