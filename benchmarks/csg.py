@@ -1,6 +1,6 @@
 """CSG extraction on real heights: fit against references and plain baselines, and growth with the area.
 
-    python -m benchmarks.csg [fit|growth] [--pictures DIR]
+    python -m benchmarks.csg [fit|growth] [--pictures DIR] [--only SET]
 
 Everything goes through the command with its defaults, and is scored from the roof faces in `city.face`.
 """
@@ -19,6 +19,7 @@ from PIL import Image
 from scipy import ndimage
 
 from benchmarks.harness import DATA, Bench, Cost
+from citydb.csg.extraction.ground import lowest
 from citydb.formats.areas import read_areas
 from citydb.model import Floats
 
@@ -26,6 +27,7 @@ HEIGHTS = DATA / "heights"
 GOTHENBURG = HEIGHTS / "gothenburg" / "DSM_KRbig.tif", HEIGHTS / "gothenburg" / "DEM_KRbig.tif"
 ATHENS = HEIGHTS / "athens" / "DSM.tif", HEIGHTS / "athens" / "DEM.tif"
 DELFT = HEIGHTS / "delft" / "ahn3_cropped_1.laz", HEIGHTS / "delft" / "ahn3_cropped_2.laz"
+GROWN = ("Gothenburg", "EPSG:3007", GOTHENBURG[0]), ("Athens", "EPSG:2100", ATHENS[0]), ("Delft", "EPSG:7415", DELFT[0])
 RAISED_M = 2.5
 LIDAR_CELL_M = 0.5
 
@@ -70,6 +72,12 @@ def cells_of(path: Path) -> tuple[Floats, Floats]:
         rows, columns = np.indices(file.shape) + 0.5
         a, _, west, _, e, north = tuple(file.transform)[:6]
         return file.read(1).astype(float), np.stack([west + a * columns, north + e * rows], axis=-1)
+
+
+def write_raster(path: Path, heights: Floats, crs: str, transform: rasterio.Affine) -> None:
+    layout = {"height": len(heights), "width": heights.shape[1], "count": 1, "dtype": heights.dtype}
+    with rasterio.open(path, "w", "GTiff", crs=crs, transform=transform, **layout) as file:
+        file.write(heights, 1)
 
 
 def iou(one: np.ndarray, other: np.ndarray) -> float:
@@ -144,12 +152,21 @@ def lidar(bench: Bench, pictures: Path | None) -> None:
     places = corner + (np.moveaxis(np.indices(heights.shape)[::-1], 0, -1) + 0.5) * (LIDAR_CELL_M, -LIDAR_CELL_M)
     built = np.zeros(heights.shape, bool)
     built[rows[classes == 6], columns[classes == 6]] = True
-    threshold = iou(heights - np.median(points[classes == 2, 2]) > RAISED_M, built)
+    ground = np.median(points[classes == 2, 2])
+    threshold = iou(heights - ground > RAISED_M, built)
     for run, options in (("Delft, `--ignore-classes`", ("--ignore-classes",)), ("Delft", ())):
         found = extract(bench, "EPSG:7415", *DELFT, *options)
         model = found.heights(places)
         row(run, "IoU with the class 6 area", iou(np.isfinite(model), built), threshold, found)
         draw(pictures, "delft" + "-by-shape" * bool(options), heights, model, LIDAR_CELL_M)
+    # As a surface model of 1 m cells: the highest point in each, trees and all.
+    coarse = -lowest(-heights, 2)
+    write_raster(bench.folder / "delft.tif", coarse, "EPSG:28992", rasterio.Affine(1, 0, corner[0], 0, -1, corner[1]))
+    found = extract(bench, "EPSG:7415", bench.folder / "delft.tif")
+    model = found.heights(places)
+    raised = coarse[tuple(np.indices(built.shape) // 2)] - ground > RAISED_M
+    row("Delft as a 1 m DSM", "IoU with the class 6 area", iou(np.isfinite(model), built), iou(raised, built), found)
+    draw(pictures, "delft-raster", heights, model, LIDAR_CELL_M)
     footprints = HEIGHTS / "delft" / "footprints.geojson"
     found = extract(bench, "EPSG:7415", *DELFT, "--footprints", footprints)
     blocks = numbered(read_areas(footprints).polygons, points[classes == 6, :2])
@@ -161,18 +178,29 @@ def lidar(bench: Bench, pictures: Path | None) -> None:
     draw(pictures, "delft-footprints", heights, found.heights(places), LIDAR_CELL_M)
 
 
-def growth(bench: Bench) -> None:
-    """The larger input is the smaller mirrored, 5 times across and twice down, so that its ground has no seams."""
-    print("\n| heights | buildings | wall s | CPU s | peak MB, all processes |\n|---|---|---|---|---|")
-    for name, crs, path in (("Gothenburg", "EPSG:3007", GOTHENBURG[0]), ("Athens", "EPSG:2100", ATHENS[0])):
+def tenfold(path: Path, crs: str, folder: Path) -> list[Path]:
+    """The heights mirrored, 5 times across and twice down, so that their ground has no seams."""
+    if path.suffix == ".tif":
         with rasterio.open(path) as file:
             cells = np.pad(file.read(1), ((0, file.height), (0, 4 * file.width)), "symmetric")
-            layout = {"height": len(cells), "width": cells.shape[1], "count": 1, "dtype": cells.dtype}
-            with rasterio.open(
-                bench.folder / "ten.tif", "w", "GTiff", crs=crs, transform=file.transform, **layout
-            ) as ten:
-                ten.write(cells, 1)
-        runs = [extract(bench, crs, each) for each in (path, bench.folder / "ten.tif")]
+            write_raster(folder / "ten.tif", cells, crs, file.transform)
+        return [folder / "ten.tif"]
+    cloud, sheets = laspy.read(path), []
+    x, y = np.array(cloud.X), np.array(cloud.Y)
+    for across, down in np.ndindex(5, 2):
+        cloud.X = across * np.ptp(x) + (x.min() + x.max() - x if across % 2 else x)
+        cloud.Y = 2 * y.min() - y if down else y
+        sheets.append(folder / f"ten-{across}-{down}.laz")
+        cloud.write(sheets[-1])
+    return sheets
+
+
+def growth(bench: Bench, only: str | None = None) -> None:
+    print("\n| heights | buildings | wall s | CPU s | peak MB, all processes |\n|---|---|---|---|---|")
+    for name, crs, path in GROWN:
+        if only not in (None, name):
+            continue
+        runs = [extract(bench, crs, *each) for each in ([path], tenfold(path, crs, bench.folder))]
         figures = np.array(
             [(int(run.summary.split()[0]), run.cost.wall_s, run.cost.client_s, run.cost.shared_mb) for run in runs]
         )
@@ -185,6 +213,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=("fit", "growth"))
     parser.add_argument("--pictures", type=Path, metavar="DIR", help="draw each model beside its heights")
+    parser.add_argument("--only", choices=[name for name, _, _ in GROWN], help="measure the growth of one set")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
@@ -194,7 +223,7 @@ def main() -> None:
                 rasters(bench, options.pictures)
                 lidar(bench, options.pictures)
             if options.part != "fit":
-                growth(bench)
+                growth(bench, options.only)
         finally:
             bench.cluster.stop()
 
