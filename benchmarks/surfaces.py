@@ -1,6 +1,6 @@
 """Wavelet surfaces: accuracy and speed on real LiDAR, honest standard deviations, growth, and the paper's picture.
 
-python -m benchmarks.surfaces [delft] [theory] [growth] [--picture docs/surfaces.png]
+python -m benchmarks.surfaces [delft] [theory] [rough] [growth] [--picture docs/surfaces.png]
 """
 
 import argparse
@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 from PIL import Image
+from scipy import ndimage
 from scipy.interpolate import griddata
 
 from benchmarks.harness import DATA, Bench
@@ -31,6 +32,7 @@ from citydb.surface.choice import Wishes
 from citydb.surface.in_memory import fit
 from citydb.surface.wavelets import wavelet
 
+PARTS = ("delft", "theory", "rough", "growth")
 HELD_OUT, SEEDS = 20_000, 3
 HOME = np.array([85_000.0, 447_000.0, 0.0])
 SMALL_SIDE_M, POINTS_PER_M2 = 192, 4
@@ -41,15 +43,15 @@ def delft() -> None:
     clouds = [open_cloud(path) for path in sorted((DATA / "heights" / "delft").glob("*.laz"))]
     points = np.concatenate([chunk.points for cloud in clouds for chunk in cloud.chunks({GROUND, BUILDING})])
     fit(with_sigma(points[:500]), Wishes())
-    print("| held out | method | RMSE m | median error m | without height | seconds |\n|---|---|---|---|---|---|")
+    print("| held out | method | RMSE m | median error m | without height | CPU seconds |\n|---|---|---|---|---|---|")
     for seed in range(SEEDS):
         held = np.zeros(len(points), bool)
         held[np.random.default_rng(seed).choice(len(points), HELD_OUT, replace=False)] = True
         known, checks = with_sigma(points[~held]), points[held]
-        start = time.perf_counter()
+        start = time.process_time()
         surface = fit(known, Wishes())
-        ours, middle = surface.at(checks)[:, 0], time.perf_counter()
-        theirs, end = griddata(known[:, :2], known[:, 2], checks[:, :2]), time.perf_counter()
+        ours, middle = surface.at(checks)[:, 0], time.process_time()
+        theirs, end = griddata(known[:, :2], known[:, 2], checks[:, :2]), time.process_time()
         chosen = f"citydb ({surface.settings.wavelet}, {surface.settings.step[0]:g} m)"
         for name, found, seconds in ((chosen, ours, middle - start), ("griddata", theirs, end - middle)):
             errors = np.abs(found - checks[:, 2])
@@ -63,7 +65,8 @@ def theory() -> None:
     places, checks = rng.uniform(0, 150, (20_000, 2)), rng.uniform(3, 147, (20_000, 2))
     noisy = with_sigma(np.column_stack([places, hills(places) + rng.normal(0, 0.1, len(places))]))
     print("| wavelet | within 1.96 sigma | windows less one solve, mm | polynomial, mm |\n|---|---|---|---|")
-    for name, step in [(None, 0), ("haar", 2), ("linear", 4), ("cubic", 5), ("db2", 4), ("db3", 4), ("sym4", 6)]:
+    short = [(None, 0), ("haar", 2), ("linear", 4), ("cubic", 5), ("db2", 4), ("db3", 4), ("sym4", 6)]
+    for name, step in [*short, ("coif3", 8), ("db10", 8)]:
         surface = fit(noisy, Wishes(name, (step, step) if name else None))
         settings, (heights, sigmas) = surface.settings, surface.at(checks).T
         within = np.mean(np.abs(heights - hills(checks)) < 1.96 * sigmas)
@@ -77,6 +80,27 @@ def theory() -> None:
         missed = np.abs(exact.at(checks)[:, 0] - polynomial(checks, degree)).max()
         label = f"{settings.wavelet}, {settings.step[0]:g} m{'' if name else ' (chosen)'}"
         print(f"| {label} | {within:.1%} | {1000 * apart:.1f} | {1000 * missed:.3f} (degree {degree}) |", flush=True)
+
+
+def rough() -> None:
+    """The share of errors within 1.96 sigma, with everything chosen: the least and the most of several grounds."""
+    lattice = np.indices((100, 100), np.float64).reshape(2, -1).T + 0.5
+    print(
+        "| Hurst exponent | 10,000 points | 1,500 points | a raster of 1 m | in a gap of 20 m |\n|---|---|---|---|---|"
+    )
+    for hurst in (0.3, 0.5, 0.8):
+        shares = []
+        for seed in range(SEEDS):
+            rng = np.random.default_rng([seed, 1])
+            ground = fractal(hurst, rng)
+            dense, sparse, checks = (rng.uniform(0, 100, (count, 2)) for count in (10_000, 1500, 20_000))
+            around, in_gap = dense[np.abs(dense[:, 0] - 50) > 10], checks[np.abs(checks[:, 0] - 50) < 10]
+            for places, at in ((dense, checks), (sparse, checks), (lattice, checks), (around, in_gap)):
+                noisy = np.column_stack([places, ground(places) + rng.normal(0, 0.05, len(places))])
+                heights, sigmas = fit(with_sigma(noisy), Wishes()).at(at).T
+                shares.append(np.mean((np.abs(heights - ground(at)) < 1.96 * sigmas)[np.isfinite(heights)]))
+        spreads = (f"{100 * each.min():.0f} to {each.max():.0%}" for each in np.reshape(shares, (SEEDS, -1)).T)
+        print(f"| {hurst} | {' | '.join(spreads)} |", flush=True)
 
 
 def growth(bench: Bench) -> None:
@@ -159,6 +183,15 @@ def hills(places: Floats) -> Floats:
     return heights
 
 
+def fractal(hurst: float, rng: np.random.Generator) -> Callable[[Floats], Floats]:
+    """Ground of 128 by 128 m that is rough down to an eighth of a metre, and rises or falls 0.1 m in 1 m."""
+    white = np.fft.fft2(rng.normal(size=(1024, 1024)))
+    waves = np.hypot(*np.meshgrid(*[np.fft.fftfreq(1024, 1 / 1024)] * 2)).clip(1)
+    grid = np.fft.ifft2(white / waves ** (hurst + 1)).real
+    grid = 50 + 0.1 * (grid - grid.mean()) / np.std(grid[8:] - grid[:-8])
+    return lambda places: np.asarray(ndimage.map_coordinates(grid, 8 * places.T, order=1))
+
+
 def polynomial(places: Floats, degree: int) -> Floats:
     u, v = (places / 50 - 1).T
     return np.asarray(sum(u**i * v**j for i in range(degree + 1) for j in range(degree + 1 - i)))
@@ -181,13 +214,13 @@ def timed(work: Callable[[], object]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="delft, theory or growth; by default all")
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; by default all")
     parser.add_argument("--picture", type=Path, help="write the paper's case here")
     options = parser.parse_args()
-    parts = options.parts or ([] if options.picture else ["delft", "theory", "growth"])
-    if unknown := set(parts) - {"delft", "theory", "growth"}:
+    parts = options.parts or ([] if options.picture else PARTS)
+    if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
-    for name, part in (("delft", delft), ("theory", theory)):
+    for name, part in (("delft", delft), ("theory", theory), ("rough", rough)):
         if name in parts:
             part()
     if "growth" in parts or options.picture:
