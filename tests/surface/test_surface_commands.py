@@ -10,6 +10,11 @@ from pytest import approx
 
 import citydb
 from citydb.city import surface_change, surface_intake
+from citydb.city.surface_intake import Inputs
+from citydb.city.surfaces import fit_surface
+from citydb.city.terrain_tiles import TerrainTiles
+from citydb.city.tiling import Tiles
+from citydb.surface.choice import Wishes
 from tests.clouds import write_cloud
 from tests.surface.grounds import X, Y, hills, measured, placed, sampled, scatter, slope, write_features, write_table
 from tests.tiles.tile_reading import Glb
@@ -237,6 +242,14 @@ def test_a_project_in_feet_and_a_file_in_degrees(cli, new_database, tmp_path):
     cli("surface", "export", "s", tmp_path / "a.tif", db=feet)
     with rasterio.open(tmp_path / "a.tif") as file:
         assert (file.res[0], next(file.sample([(985100, 200050)]))[0]) == (approx(4 / foot), approx(z, abs=1))
+
+
+def test_each_stage_of_long_work_tells_its_progress(database, tmp_path):
+    table, told = write_table(tmp_path / "a.csv", measured(slope, scatter(80, 0, 30))), []
+    fit_surface(database, "s", Inputs([table]), Wishes("haar", (4, 4)), progress=lambda *state: told.append(state))
+    assert told[:2] == [(80, None), (80, 80)] and told[-1][0] == told[-1][1]
+    TerrainTiles(Tiles(database, 0)).export("s", tmp_path / "t" / "tileset.json", lambda *state: told.append(state))
+    assert told[-1] == (len(list((tmp_path / "t").rglob("*.glb"))) + 1,) * 2
 
 
 def test_the_python_api(database, tmp_path):
