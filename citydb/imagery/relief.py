@@ -17,18 +17,15 @@ Heights: TypeAlias = Callable[[Floats], Floats]
 
 CELLS = 256
 """Along each side of a square."""
-KEPT_SQUARES = 160
-WALL_SLOPE = 3.0
-"""A rise of more than so many cells' widths is a wall: 72 degrees is steeper than nearly all roofs and ground."""
+KEPT_SQUARES = 128
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Square:
-    heights: Floats
-    """(CELLS + 1, CELLS + 1), north first."""
+    nodes: facets.Nodes
+    """CELLS + 1 each way, north first."""
     top: float
     steepest: float
-    """No slope is greater; infinite if there are walls."""
 
 
 class Relief:
@@ -39,8 +36,7 @@ class Relief:
 
         A surface model is `walled`: it has upright walls where it jumps, and round its voids.
         """
-        self._heights, self.box, self.step = heights, box, step
-        self._walled, self._jump = walled, WALL_SLOPE * step if walled else facets.NEVER_M
+        self._heights, self.box, self.step, self._walled = heights, box, step, walled
         self._counts = [max(1, math.ceil((box[k + 2] - box[k]) / step / CELLS)) for k in (1, 0)]
         self._square = lru_cache(KEPT_SQUARES)(self._fetch)
         self._tops: dict[tuple[int, int], float] = {}
@@ -50,7 +46,7 @@ class Relief:
         across, down = (x - self.box[0]) / self.step, (self.box[3] - y) / self.step
         top, left = math.floor(down[0]), math.floor(across[0])
         nodes = self._window(top, left, math.floor(down[-1]) + 2, math.floor(across[-1]) + 2)
-        return facets.heights_between(nodes, across - left, down - top, self._jump)
+        return facets.heights_between(nodes, across - left, down - top)
 
     def squares_in(self, box: Box) -> tuple[list[tuple[int, int]], Floats]:
         """The squares that touch a box, and their own boxes (n, 4)."""
@@ -78,31 +74,31 @@ class Relief:
         if (ends[:, 2] / square.steepest > np.hypot(ends[:, 0], ends[:, 1])).all():
             return np.empty((0, 3, 3))
         floor = floor if self._walled else math.inf
-        return facets.turned_away(square.heights, (west, north), self.step, self._jump, eye, floor)
+        return facets.turned_away(square.nodes, (west, north), self.step, eye, floor)
 
     def _span(self, start: float, end: float, axis: int) -> range:
         return range(max(0, math.floor(start)), min(self._counts[axis], math.floor(end) + 1))
 
-    def _window(self, top: int, left: int, bottom: int, right: int) -> Floats:
-        nodes = np.full((bottom - top, right - left), np.nan)
+    def _window(self, top: int, left: int, bottom: int, right: int) -> facets.Nodes:
+        nodes = np.full((bottom - top, right - left, 2), np.nan)
         for row in self._span(top / CELLS, (bottom - 2) / CELLS, 0):
             for column in self._span(left / CELLS, (right - 2) / CELLS, 1):
                 down, across = row * CELLS - top, column * CELLS - left
                 target = nodes[max(down, 0) : down + CELLS + 1, max(across, 0) : across + CELLS + 1]
-                source = self._square((row, column)).heights[max(-down, 0) :, max(-across, 0) :]
+                source = self._square((row, column)).nodes[max(-down, 0) :, max(-across, 0) :]
                 target[:] = source[: target.shape[0], : target.shape[1]]
         return nodes
 
     def _fetch(self, key: tuple[int, int]) -> _Square:
         west, south, east, north = self.box
-        x = west + (key[1] * CELLS + np.arange(CELLS + 1)) * self.step
-        y = north - (key[0] * CELLS + np.arange(CELLS + 1)) * self.step
-        x, y = x[x < east + self.step], y[y > south - self.step]
-        nodes = np.full((CELLS + 1, CELLS + 1), np.nan)
-        places = np.stack(np.meshgrid(x, y), axis=2).reshape(-1, 2)
-        nodes[: len(y), : len(x)] = self._heights(places).reshape(len(y), -1)
-        self._tops[key] = top = float(np.fmax.reduce(nodes, axis=None, initial=-np.inf))
-        # Along the rows and along the columns: no edge rises by more than their sum.
-        rises = [float(np.fmax.reduce(np.abs(np.diff(nodes, axis=axis)), axis=None, initial=1e-9)) for axis in (0, 1)]
-        has_walls = self._walled and (sum(rises) > self._jump or bool(np.isnan(nodes).any()))
-        return _Square(nodes, top, math.inf if has_walls else math.hypot(*rises) / self.step)
+        # With one more all round, so that two squares find the same jumps along their border.
+        x = west + (key[1] * CELLS + np.arange(-1, CELLS + 2)) * self.step
+        y = north - (key[0] * CELLS + np.arange(-1, CELLS + 2)) * self.step
+        columns, rows = (x >= west) & (x < east + self.step), (y <= north) & (y > south - self.step)
+        heights = np.full((len(y), len(x)), np.nan)
+        heights[rows[:, None] & columns] = self._heights(
+            np.stack(np.meshgrid(x[columns], y[rows]), axis=2).reshape(-1, 2)
+        )
+        nodes = facets.nodes_of(heights, self.step, walled=self._walled)
+        self._tops[key] = top = float(np.fmax.reduce(nodes[..., 0], axis=None, initial=-np.inf))
+        return _Square(nodes, top, facets.steepest(nodes, self.step, walled=self._walled))

@@ -95,6 +95,15 @@ def test_a_wall_of_a_surface_model_stands_between_its_cells_also_beside_a_void(v
     assert (hidden == ((points[:, 0] > 10.5) & (points[:, 0] < 30.5))).all()
 
 
+def test_a_wall_that_is_blurred_over_several_cells_stays_a_ramp_that_hides_nothing_of_itself():
+    """It rises by 2 to 4 cells' widths to the east and north, and lies across the border of two squares."""
+    model = Scene(Relief(lambda places: (places @ (2, 2) - 530).clip(0, 30), (0, 0, 300, 40), 1.0, walled=True))
+    points = model.top(np.arange(250.1, 262, 0.13), np.arange(20.1, 14, -0.13))
+    points = points[np.abs(points[:, :2].sum(axis=1) - 272.5) < 4]
+    assert points[:, 2] == approx(points[:, :2] @ (2, 2) - 530)
+    assert not model.hidden(points, Eye.towards(np.array([-0.6, 0, 0.8]), points[0]), on_top=True).any()
+
+
 def test_no_line_of_sight_slips_through_a_rough_surface_model():
     """Against stepping along each line, which can miss a thin corner but finds nothing that is not there."""
     rng, direction = np.random.default_rng(6), np.array([0.6, 0.2, 0.6**0.5])
