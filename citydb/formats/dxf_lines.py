@@ -148,7 +148,7 @@ def _open(path: Path) -> Drawing:
 
 
 def _check_blocks(drawing: Drawing, name: str) -> None:
-    """Refuse block references that draw too much, by counting, as drawing a million entities takes a minute."""
+    """Refuse block references that draw too much, by counting, which is far quicker than drawing them."""
     too_much = LimitError(f"{name}: its blocks nest over {MAX_NESTING} deep or draw too much; explode them")
 
     @cache
