@@ -16,6 +16,7 @@ from scipy import sparse
 
 from citydb.csg.booleans import combine
 from citydb.csg.boundary import Polygon, faces_within, polygons_of
+from citydb.csg.crowding import refuse_crowded
 from citydb.csg.primitives import Block
 from citydb.csg.snapping import SNAP_M, snapped
 from citydb.csg.tree import Tree
@@ -29,6 +30,8 @@ from citydb.model import SURFACE_TYPES, Face, Floats, Frame, Ints, Ring, Shape
 
 LOD = "2"
 ATTEMPTS = 40
+MOST_TRIANGLES = 1_000_000
+"""Of all attempts together, so that a very large solid gets fewer."""
 GROWTH_M = (0.004, 0.02)
 """The least and the most by which a primitive at a defect is widened and heightened."""
 
@@ -41,11 +44,12 @@ _INTERIOR = {"roof": "floor", "wall": "interior_wall", "ground": "ceiling", "out
 def evaluate(tree: Tree, frame: Frame) -> Shape:
     """The building's solid, or solids. Each face's semantic object names its `primitive`.
 
-    Raises ReconstructionError if nothing is left of it, or if no attempt gives a valid solid.
+    Raises ReconstructionError if it is too crowded, if nothing is left of it, or if no attempt gives a valid solid.
     """
     exact = tree.blocks()
     names, blocks = list(exact), list(exact.values())
-    random = np.random.default_rng(0)
+    refuse_crowded(blocks)
+    random, triangles = np.random.default_rng(0), 0
     for attempt in range(ATTEMPTS):
         skin = combine(tree.root, dict(zip(names, snapped(blocks), strict=True)))
         polygons = polygons_of(skin, _WELD_M) if len(skin.triangles) else []
@@ -61,6 +65,8 @@ def evaluate(tree: Tree, frame: Frame) -> Shape:
         if defect is None:
             return shape
         culprits = _culprits(shape, frame)
+        if (triangles := triangles + len(skin.triangles)) > MOST_TRIANGLES:
+            break
         least, most = GROWTH_M
         by_size = sorted(
             (n for n, name in enumerate(names) if name in culprits), key=lambda n: np.ptp(blocks[n].ring, axis=0).prod()

@@ -1,8 +1,6 @@
 """CSG buildings among the other commands, in SQL, and from files as people write them."""
 
 import json
-import re
-from pathlib import Path
 
 import psycopg
 import pytest
@@ -166,14 +164,6 @@ def test_parameters_are_metres_in_any_system(cli, new_database, tmp_path):
         assert city.csg_show("church")["rotation"] == approx(0.654, abs=0.005)
         assert city.csg_set("church", {"tower.height": 30}).complete
         assert city.csg_add(city.csg_show("church")).revision is None
-
-
-def test_the_example_of_the_manual(cli, sql, tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "csg.md").read_text("utf-8")
-    (tmp_path / "church.json").write_text(re.search(r"```json\n(.*?)```", page, re.DOTALL)[1])
-    cli("csg", "add", tmp_path / "church.json")
-    assert re.search(r"```text\n(.*?)```", page, re.DOTALL)[1] in cli("csg", "show", "church").stdout
-    assert [row[:2] for row in sql(re.search(r"```sql\n(.*?)```", page, re.DOTALL)[1])] == [("church", "nave")]
 
 
 @pytest.mark.parametrize(

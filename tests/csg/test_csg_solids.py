@@ -12,6 +12,7 @@ from pytest import approx
 from scipy import ndimage
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
+from citydb.csg.crowding import refuse_crowded
 from citydb.csg.evaluation import evaluate
 from citydb.csg.notation import parse_tree
 from citydb.errors import ReconstructionError
@@ -264,3 +265,23 @@ def test_placements_add_up_down_the_tree():
 
 def test_separate_bodies_are_separate_solids():
     assert solid(op("union", box(2, 2, 2), box(2, 2, 2, 5, 0))).type == "MultiSolid"
+
+
+def many_boxes(*sizes):
+    boxes = [{"type": "box", "length": a, "width": b, "height": 3, "at": at, "rotation": r} for a, b, at, r in sizes]
+    return parse_tree({"at": [85_000, 447_000, 0], "tree": {"type": "union", "of": boxes}})
+
+
+def test_a_tree_whose_solid_would_be_huge_fails_before_it_is_evaluated():
+    def lattice(bars, second_floor=0):
+        along = ((2 * bars, 1, [bars, 2 * n + 0.7, 0], 0) for n in range(bars))
+        return many_boxes(*along, *((1, 2 * bars, [2 * n + 0.7, bars, second_floor], 0) for n in range(bars)))
+
+    # Two bars cross in four places: 111 each way in 49,284, and 112 in 50,176.
+    refuse_crowded(list(lattice(111).blocks().values()))
+    refuse_crowded(list(lattice(112, second_floor=4).blocks().values()))
+    for bars in 112, 2400:
+        with pytest.raises(ReconstructionError, match="cross more than 50,000 times"):
+            evaluate(lattice(bars), METRES)
+    with pytest.raises(ReconstructionError, match="beside or over each other"):
+        evaluate(many_boxes(*((n, n, [0, 0, 0], 45) for n in range(1, 4000))), METRES)
