@@ -1,7 +1,7 @@
 """Stored images, chosen by name and made ready to be projected: placed over a model, and balanced in brightness."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from fnmatch import fnmatchcase
 from functools import partial
@@ -17,7 +17,7 @@ from citydb.formats.frames import SUFFIXES
 from citydb.imagery.balance import gains
 from citydb.imagery.ground import farthest, on_ground
 from citydb.imagery.photo import Photo, Photos
-from citydb.model import Box, Frame
+from citydb.model import Box, Floats, Frame
 from citydb.store import photos as store
 from citydb.store.database import Connection
 from citydb.store.photos import StoredPhoto
@@ -48,10 +48,18 @@ def choose_photos(connection: Connection, frame: Frame, names: Sequence[str] = (
 
 
 class Album:
-    """Images over a model. Threads may share one. An image that cannot be read shows nothing, and is in `failures`."""
+    """Images over a model. Threads may share one. An image that cannot be read shows nothing, and is in `failures`.
+
+    `balance` may be the `gains` of an earlier album of these images, which are long to find for a large flight.
+    """
 
     def __init__(
-        self, connection: Connection, stored: Sequence[StoredPhoto], model: Model, *, balance: bool = True
+        self,
+        connection: Connection,
+        stored: Sequence[StoredPhoto],
+        model: Model,
+        *,
+        balance: bool | Mapping[int, Floats] = True,
     ) -> None:
         self.stamp = stamp_of(stored)
         self.failures: dict[str, str] = {
@@ -86,10 +94,12 @@ class Album:
         self.resolutions = np.array([view.resolution(rim[-1]) for view, rim in zip(views, rims, strict=True)])
         reach = [1.5 * farthest(v.position[2] - rim[:, 2].min()) for v, rim in zip(views, rims, strict=True)]
 
-        found = [None] * len(stored)
-        if balance and len(stored) > 1:
+        self.gains: Mapping[int, Floats] = {} if isinstance(balance, bool) else balance
+        """By the keys of the images."""
+        if balance is True and len(stored) > 1:
             levels = [each if factor == 1 else each * factor for each, factor in zip(small, factors, strict=True)]
-            found = list(gains(views, levels, model.heights, usual))
+            self.gains = dict(zip((p.fid for p in stored), gains(views, levels, model.heights, usual), strict=True))
+        found = [self.gains.get(photo.fid) for photo in stored]
         read = FramePixels(connection, stored, self.bands, self.failures).read
         photos = [Photo(view, partial(read, k, factors[k]), self.bands, found[k]) for k, view in enumerate(views)]
         self.photos = Photos(photos, np.array(reach))

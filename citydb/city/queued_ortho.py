@@ -19,10 +19,12 @@ from citydb.errors import InputError
 from citydb.formats.cog import Grid
 from citydb.formats.output import replacing
 from citydb.imagery.sun import Sun
-from citydb.model import Json
+from citydb.model import Floats, Json
 from citydb.store.database import Database, Transaction
 from citydb.store.jobs import Piece, Yield
 from citydb.store.selection import in_batches
+
+_GAINS = "gains.npz"
 
 
 def queue_ortho(
@@ -46,6 +48,7 @@ def queue_ortho(
     pieces = [Piece("ortho.blocks", batch) for batch in in_batches(list(blocks_of(ortho.grid)), NEIGHBOURHOOD**2)]
     pieces.append(Piece("ortho.files", stage=1))
     with new_folder(out.parent) as folder, database.write("ortho", out.name, operator) as tx:
+        np.savez(folder / _GAINS, keys=list(album.gains), gains=list(album.gains.values()))
         notes = [*report.notes, *report.failures]
         return submit(tx, "ortho", pieces, plan | {"folder": str(folder)}, notes=notes), report
 
@@ -63,12 +66,20 @@ def _opened(work: Work) -> Iterator[Ortho]:
         stored = [photo for photo in choose_photos(connection, project.frame) if photo.fid in wanted]
         if stamp_of(stored) != plan["stamp"]:
             raise InputError("the images have changed since this job was queued; cancel it, and queue it again")
-        album, grid = Album(connection, stored, model, balance=plan["balance"]), Grid(*plan["grid"])
+        album, grid = Album(connection, stored, model, balance=_balance(plan)), Grid(*plan["grid"])
         step = grid.step * project.frame.plan_unit
         report = OrthoReport({}, grid.columns, grid.rows, step, grid.box, sun=plan["sun"] and Sun(*plan["sun"]))
         rectifier = Rectifier(album, model.scene(step), project.frame.plan_unit, plan["feather"])
         yield Ortho(grid, rectifier, plan["factors"] and np.array(plan["factors"], np.float32), report)
         report.notes += model.notes
+
+
+def _balance(plan: Json) -> bool | dict[int, Floats]:
+    """The gains that the command found, if it left them."""
+    if not (file := Path(plan["folder"]) / _GAINS).exists():
+        return bool(plan["balance"])
+    found = _read(file)
+    return dict(zip(found["keys"].tolist(), found["gains"], strict=True))
 
 
 def _blocks(work: Work) -> None:

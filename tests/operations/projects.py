@@ -76,12 +76,16 @@ def write_heights(path):
     return scenes.write_tiff(path, scenes.dsm(things, (280, 40)))
 
 
-def write_flight(folder):
-    """One image that looks straight down on the houses from 200 m."""
+def write_flight(folder, second=False):
+    """One image that looks straight down on the houses from 200 m, and perhaps a darker one beside it."""
     folder.mkdir()
     pixels = np.random.default_rng(1).integers(40, 220, (30, 40, 3), np.uint8)
     Image.fromarray(pixels).resize((400, 300)).save(folder / "nadir.png")
     camera = {"type": "pinhole", "im_size": [400, 300], "focal_len": 50, "sensor_size": [36, 27]}
     (folder / "camera.json").write_text(json.dumps({"lens": camera}))
-    (folder / "poses.csv").write_text(f"image,x,y,z,omega,phi,kappa\nnadir.png,{X + 20},{Y + 10},200,0,0,0\n")
+    poses = f"image,x,y,z,omega,phi,kappa\nnadir.png,{X + 20},{Y + 10},200,0,0,0\n"
+    if second:
+        Image.fromarray(pixels // 2).resize((400, 300)).save(folder / "dark.png")
+        poses += f"dark.png,{X + 21},{Y + 10},200,0,0,0\n"
+    (folder / "poses.csv").write_text(poses)
     return folder / "poses.csv", "--camera", folder / "camera.json"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from citydb.city import queued_surfaces, tiling
+from citydb.city import album, queued_surfaces, tiling
 from tests.csg import scenes
 from tests.houses import X, Y, box, gable, write
 from tests.operations.projects import as_json, model_of, write_flight, write_heights, write_points
@@ -79,9 +79,9 @@ def test_extraction(cli, sql, database, new_database, tmp_path, by_footprint):
     cli("check")
 
 
-def test_orthoimage(cli, sql, tmp_path):
+def test_orthoimage(cli, sql, tmp_path, monkeypatch):
     cli("add", write(tmp_path / "a.csv", gable("a"), box("b", 30)))
-    cli("images", "add", *write_flight(tmp_path / "flight"))
+    cli("images", "add", *write_flight(tmp_path / "flight", second=True))
     settings = ("--bbox", f"{X - 10},{Y - 5},{X + 50},{Y + 15}", "--resolution", 0.1, "--sun", "180,40")
     cli("ortho", tmp_path / "direct.tif", *settings)
     cli("ortho", tmp_path / "queued.tif", *settings, "--queue")
@@ -90,7 +90,9 @@ def test_orthoimage(cli, sql, tmp_path):
     assert not (tmp_path / "queued.tif").exists()
     (tmp_path / "unmounted").rename(tmp_path / "flight")
     cli("jobs", "retry", 1)
-    cli("worker", "--drain")
+    with monkeypatch.context() as patched:
+        patched.delattr(album, "gains")  # The command has balanced the images, once for all pieces.
+        cli("worker", "--drain")
     for layer in ("", ".source", ".occlusion", ".shadow"):
         with rasterio.open(tmp_path / f"direct{layer}.tif") as a, rasterio.open(tmp_path / f"queued{layer}.tif") as b:
             assert (a.profile, a.tags()) == (b.profile, b.tags()) and np.array_equal(a.read(), b.read())
