@@ -57,7 +57,7 @@ def texture(
         if as_json:
             print_json({"cleared": cleared})
         return
-    with progress("Texturing") as advance:
+    with progress("texturing") as advance:
         report = texture_model(open_database(), selection, operator=operator, progress=advance, **settings)
     warn_of([f"failed: {failure}" for failure in report.failures], "--json lists them")
     said = {
@@ -111,10 +111,11 @@ def ortho(out: Path, queue: bool, as_json: bool, **settings: Any) -> None:
     if queue:
         from citydb.city.queued_ortho import queue_ortho
 
-        job, report = queue_ortho(open_database(), out, **settings)
+        with progress("planning"):
+            job, report = queue_ortho(open_database(), out, **settings)
         announce_job(job, as_json, report.notes, report.failures)
         return
-    with progress("Rectifying") as advance:
+    with progress("rectifying") as advance:
         report = write_ortho(open_database(), out, progress=advance, **settings)
     warn_of([f"note: {note}" for note in report.notes], "--json lists them")
     warn_of([f"failed: {failure}" for failure in report.failures], "--json lists them")

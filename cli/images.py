@@ -40,7 +40,7 @@ def add(files: tuple[Path, ...], as_json: bool, **settings: Any) -> None:
     """
     from citydb.city.images import add_images
 
-    with progress("Reading images") as advance:
+    with progress("reading images") as advance:
         report = add_images(open_database(), files, progress=advance, **settings)
     warn_of([f"note: {note}" for note in report.notes], "--json lists them")
     warn_of([f"warning: {warning}" for warning in report.warnings], "--json lists them")
@@ -93,7 +93,7 @@ def overlay(image: str, out: Path, building: str | None, hidden: bool, as_json: 
     """Draw the model's edges on an image, as OUT.png or OUT.jpg."""
     from citydb.city.overlaying import write_overlay
 
-    with progress("Drawing") as advance:
+    with progress("drawing") as advance:
         report = write_overlay(open_database(), image, out, building=building, hidden=hidden, progress=advance)
     say(f"Drew {counted(report.features, 'feature')} on {report.image} in {out}.")
     if as_json:

@@ -96,10 +96,13 @@ def fit(name: str, terrain: bool, queue: bool, operator: str | None, as_json: bo
     if queue:
         from citydb.city.queued_surfaces import queue_fit
 
-        job, report = queue_fit(open_database(), name, Inputs(**options), wishes, terrain=terrain, operator=operator)
+        with progress("storing") as advance:
+            job, report = queue_fit(
+                open_database(), name, Inputs(**options), wishes, terrain=terrain, operator=operator, progress=advance
+            )
         announce_job(job, as_json, report.notes, report.faults)
         return
-    with progress("Fitting") as advance:
+    with progress("fitting") as advance:
         report = fit_surface(
             open_database(), name, Inputs(**options), wishes, terrain=terrain, operator=operator, progress=advance
         )
@@ -119,7 +122,7 @@ def add(name: str, operator: str | None, as_json: bool, **options: Any) -> None:
 
     if not any(options[each] for each in ("files", "footprints", "break_lines", "conditions")):
         raise click.UsageError("give FILES of points, --footprints, --break-lines or --conditions")
-    with progress("Fitting") as advance:
+    with progress("fitting") as advance:
         report = add_to_surface(open_database(), name, Inputs(**options), operator=operator, progress=advance)
     _finish(report, as_json)
 
@@ -137,7 +140,7 @@ def remove(name: str, bbox: Any, sources: tuple[str, ...], operator: str | None,
     if bbox is None and not sources:
         raise click.UsageError("give --bbox or --source; to delete all of it, run: citydb surface delete NAME")
     names = [Path(source).name for source in sources]
-    with progress("Fitting") as advance:
+    with progress("fitting") as advance:
         report = remove_from_surface(
             open_database(), name, bbox=bbox, sources=names, operator=operator, progress=advance
         )
@@ -159,7 +162,7 @@ def refit(name: str, windows: Any, bbox: Any, operator: str | None, as_json: boo
     from citydb.city.surfaces import change_wavelet, refit_surface
 
     wishes, database = _wishes(options), open_database()
-    with progress("Fitting") as advance:
+    with progress("fitting") as advance:
         if not windows and bbox is None:
             report = refit_surface(database, name, wishes, operator=operator, progress=advance)
         elif wishes.wavelet and wishes == type(wishes)(wishes.wavelet):
@@ -181,7 +184,7 @@ def terrain(name: str | None, none: bool, operator: str | None, as_json: bool) -
 
     if none == (name is not None):
         raise click.UsageError("give the NAME of a surface, or --none")
-    with progress("Re-grounding") as advance:
+    with progress("re-grounding") as advance:
         report = set_terrain(open_database(), name, operator=operator, progress=advance)
     _finish(report, as_json, f"{name} is the terrain" if name else "the project has no terrain")
 
@@ -194,7 +197,7 @@ def delete(name: str, operator: str | None, as_json: bool) -> None:
     """Delete a surface, with its points."""
     from citydb.city.surfaces import delete_surface
 
-    with progress("Deleting") as advance:
+    with progress("deleting") as advance:
         report = delete_surface(open_database(), name, operator=operator, progress=advance)
     _finish(report, as_json, f"{name} is deleted")
 

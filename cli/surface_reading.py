@@ -83,7 +83,7 @@ def export(name: str, out: Path, geoid_offset: float | None, as_json: bool, **op
         from citydb.city.terrain_tiles import TerrainTiles
         from citydb.city.tiling import Tiles
 
-        with progress("Exporting") as advance:
+        with progress("exporting") as advance:
             tiles = TerrainTiles(Tiles(open_database(), geoid_offset)).export(name, out, advance)
         if tiles.warning:
             warn(f"warning: {tiles.warning}")
@@ -93,7 +93,7 @@ def export(name: str, out: Path, geoid_offset: float | None, as_json: bool, **op
         return
     from citydb.city.surface_export import export_surface
 
-    with progress("Exporting") as advance:
+    with progress("exporting") as advance:
         report = export_surface(open_database(), name, out, **options, progress=advance)
     warn_of([f"note: {note}" for note in report.notes], "--json lists them")
     level = f", from level {report.level} of its decomposition" if report.level else ""

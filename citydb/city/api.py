@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from citydb.city.surface_change import SurfaceReport
     from citydb.city.surface_export import SurfaceExport
     from citydb.city.texturing import TextureReport
-    from citydb.city.tiling import Exported
+    from citydb.city.tile_export import Exported
     from citydb.store.history import Step
     from citydb.store.jobs import Job
     from citydb.store.overview import Feature, Status, UnitRow

@@ -84,7 +84,8 @@ def _plan(work: Work) -> None:
             given = {name: as_tuples(value) for name, value in given.items()}
             given["polygons"] = tuple(shapely.from_wkb(given["polygons"]))
             footprints = Areas(**given)
-    batches, refused = plan_models(work.database, _coverage(work, findings), findings, footprints, report)
+    with working_in(work.plan):
+        batches, refused = plan_models(work.database, _coverage(work, findings), findings, footprints, report)
     more = [Piece("csg.model", list(map(_values, batch)), 2) for batch in batches]
     work.finish(Yield({"unread": len(report.faults)}, [*report.notes, *report.faults], _packed(refused), more))
 
@@ -97,7 +98,7 @@ def _model(work: Work) -> None:
 
 def _store(work: Work) -> None:
     report = Report()
-    with work.writing() as (tx, left):
+    with working_in(work.plan), work.writing() as (tx, left):
         coverage = _coverage(work, list(_findings(tx.connection, work)))
         texts = (
             text for task in ("csg.plan", "csg.model") for text in jobs.results(tx.connection, work.piece.job, task)

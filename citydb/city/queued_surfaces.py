@@ -6,9 +6,10 @@ its name, in one transaction: until then the surface of that name, and the terra
 
 from citydb.city import surface_windows
 from citydb.city.jobs import Task, Work, submit
+from citydb.city.report import Progress
 from citydb.city.surface_change import SurfaceReport
 from citydb.city.surface_intake import Inputs
-from citydb.city.surfaces import make_way, prepared_fit, store_new, summary_of, take_place
+from citydb.city.surfaces import begun_fit, make_way, store_new, take_place
 from citydb.errors import InputError, NotFoundError
 from citydb.model import Json
 from citydb.store import jobs, surfaces
@@ -31,13 +32,11 @@ def queue_fit(
     *,
     terrain: bool = False,
     operator: str | None = None,
+    progress: Progress | None = None,
 ) -> tuple[int, SurfaceReport]:
     """Store the points and queue the fit. Gives the job's number, and what there is to say of the files."""
-    with (
-        prepared_fit(database, name, inputs, wishes) as (report, deliveries, choice),
-        database.write("surface fit", summary_of(name, deliveries), operator) as tx,
-    ):
-        change = store_new(tx, f"{name} (queued in revision {tx.revision})", deliveries, choice)
+    with begun_fit(database, name, inputs, wishes, operator, progress) as (tx, report, deliveries, choice):
+        change = store_new(tx, f"{name} (queued in revision {tx.revision})", deliveries, choice, progress)
         squares = list(surface_windows.plan_pieces(change.surface, change.windows()))
         pieces = [Piece("surfaces.fit", batch) for batch in in_batches(squares, PIECE_SQUARES)]
         guides = [guide.geometry.bounds for delivery in deliveries for guide in delivery.guides]

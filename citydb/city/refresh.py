@@ -34,10 +34,10 @@ def refresh(
     _build(tx, report, [*units, *regrounded], [*blocks, *in_reach], bystanders, progress)
 
 
-def reground(tx: Transaction, report: Report, boxes: Sequence[Box]) -> None:
+def reground(tx: Transaction, report: Report, boxes: Sequence[Box], progress: Progress | None = None) -> None:
     """After the terrain has changed in some boxes, in metres: build again what stands there and has no own ground."""
     units, blocks = units_on_common_ground(tx, boxes)
-    _build(tx, report, units, blocks, {*units, *blocks}, None)
+    _build(tx, report, units, blocks, {*units, *blocks}, progress)
 
 
 def _build(

@@ -147,5 +147,5 @@ def follow_terrain(
 ) -> None:
     if boxes:
         surfaces.announce_terrain(tx)
-        reground(tx, report.buildings, boxes)
+        reground(tx, report.buildings, boxes, progress)
     report.revision = tx.made_revision

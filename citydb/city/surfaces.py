@@ -38,19 +38,21 @@ def fit_surface(
     progress: Progress | None = None,
 ) -> SurfaceReport:
     """Make a surface from files, in place of any of that name. If that one was the terrain, so is this."""
-    with (
-        prepared_fit(database, name, inputs, wishes, progress) as (report, deliveries, choice),
-        database.write("surface fit", summary_of(name, deliveries), operator) as tx,
-    ):
+    with begun_fit(database, name, inputs, wishes, operator, progress) as (tx, report, deliveries, choice):
         _make(tx, deliveries, choice, terrain, report, progress)
     return report
 
 
 @contextmanager
-def prepared_fit(
-    database: Database, name: str, inputs: Inputs, wishes: Wishes | None, progress: Progress | None = None
-) -> Iterator[tuple[SurfaceReport, list[Delivery], Choice]]:
-    """Read the files, and choose the model for them."""
+def begun_fit(
+    database: Database,
+    name: str,
+    inputs: Inputs,
+    wishes: Wishes | None,
+    operator: str | None,
+    progress: Progress | None,
+) -> Iterator[tuple[Transaction, SurfaceReport, list[Delivery], Choice]]:
+    """Read the files and choose the model for them; only then begin the write."""
     if not NAME.fullmatch(name):
         raise InputError(f"{name[:80]!r} cannot name a surface: use up to 63 letters, digits, '_', '-' and '.'")
     report, wishes = SurfaceReport(name), (wishes or Wishes()).checked()
@@ -60,7 +62,9 @@ def prepared_fit(
             raise InputError(
                 "; ".join([*report.faults[:1], *report.notes[-3:], "there is nothing to fit a surface to"])
             )
-        yield report, deliveries, _choice(database, deliveries, wishes)
+        choice = _choice(database, deliveries, wishes)
+        with database.write("surface fit", _summary(name, deliveries), operator) as tx:
+            yield tx, report, deliveries, choice
 
 
 def add_to_surface(
@@ -73,7 +77,7 @@ def add_to_surface(
     with _received(database, inputs, report, progress) as deliveries:
         if not deliveries:
             raise InputError("; ".join([*report.faults[:1], *report.notes[-3:], "there is nothing to add"]))
-        with database.write("surface add", summary_of(name, deliveries), operator) as tx:
+        with database.write("surface add", _summary(name, deliveries), operator) as tx:
             change = Change(tx, surfaces.named_surface(tx.connection, tx.project, name))
             known = {source.digest: source.name for source in surfaces.read_sources(tx.connection, change.surface)}
             for old in (each for each in deliveries if each.digest in known):
@@ -282,5 +286,5 @@ def _extent(tx: Transaction, surface: Surface) -> list[Box]:
     return [(*low[:2], *high[2:]) for low, high in corners]
 
 
-def summary_of(name: str, deliveries: Sequence[Delivery]) -> str:
+def _summary(name: str, deliveries: Sequence[Delivery]) -> str:
     return f"{name}: {', '.join(each.name for each in deliveries)}"

@@ -4,7 +4,8 @@ from functools import partial
 from pathlib import Path
 
 from citydb.city.report import Progress
-from citydb.city.tiling import MEMORY_BYTES, Exported, Tile, Tiles, packed
+from citydb.city.tile_export import Exported
+from citydb.city.tiling import MEMORY_BYTES, Tile, Tiles, packed
 from citydb.store.surfaces import named_surface
 from citydb.tiles.folder import TileFolder
 from citydb.tiles.recent import Recent

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from citydb.city.parallel import map_batches
 from citydb.city.report import Progress
-from citydb.city.tiling import Exported, build_tile, place_of
+from citydb.city.tiling import build_tile, place_of
 from citydb.geometry.earth import Earth
 from citydb.model import Frame
 from citydb.store.database import Connection, Database, name_snapshot
@@ -23,6 +23,17 @@ from citydb.tiles.tileset import ROOT_PATH, etag_of, files_below
 BATCH_TILES = 4
 LEAST_BATCHES = 12
 """Fewer are done before another process has started."""
+
+
+@dataclass(frozen=True, slots=True)
+class Exported:
+    """The outcome of a static export. `written`, `kept` and `removed` count files."""
+
+    features: int
+    written: int
+    kept: int
+    removed: int
+    warning: str | None
 
 
 class _File(NamedTuple):

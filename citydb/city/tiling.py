@@ -64,17 +64,6 @@ class Change:
     """False if the lists leave something out; then take everything as changed."""
 
 
-@dataclass(frozen=True, slots=True)
-class Exported:
-    """The outcome of a static export. `written`, `kept` and `removed` count files."""
-
-    features: int
-    written: int
-    kept: int
-    removed: int
-    warning: str | None
-
-
 class Tiles:
     """The live tiles of a database. Threads may share one, and any number of processes may each have their own."""
 
