@@ -53,6 +53,28 @@ def test_exports_pass_the_schema(cli, shared, tmp_path):
     assert "level of detail 4" in output
 
 
+def test_each_solid_of_a_building_is_exported_with_its_own_semantics(cli, tmp_path):
+    model = Model()
+    shells = [[model.shell(0)], [model.shell(30)]]
+    others = [None] * (len(shells[0][0]) - 1)
+    surfaces = [
+        {"type": "RoofSurface"},
+        {"type": "Window", "parent": 2},
+        {"type": "WallSurface", "children": [1]},
+        {"type": "ClosureSurface"},
+    ]
+    semantics = {"surfaces": surfaces, "values": [[[0, *others]], [[1, *others]]]}
+    model.add("pair", "Building", {"type": "MultiSolid", "lod": "2", "boundaries": shells, "semantics": semantics})
+    cli("import", model.save(tmp_path / "in.json"))
+    cli("export", tmp_path / "out.city.json")
+    first, second = json.loads((tmp_path / "out.city.json").read_text())["CityObjects"]["pair"]["geometry"]
+    assert first["semantics"]["surfaces"][0] == surfaces[0] and surfaces[3] in first["semantics"]["surfaces"]
+    assert second["semantics"] == {
+        "surfaces": [{"type": "Window", "parent": 1}, {"type": "WallSurface", "children": [0]}],
+        "values": [[0, *others]],
+    }
+
+
 def test_a_group_is_one_line_of_a_sequence_with_all_its_members(cli, tmp_path):
     cli("import", everything(tmp_path / "in"))
     cli("export", tmp_path / "out.jsonl")

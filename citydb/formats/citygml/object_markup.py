@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from citydb.formats.citygml.classes import BOUNDARIES, FEATURES, GENERIC, PARTS,
 from citydb.formats.citygml.ids import gml_id
 from citydb.formats.citygml.markup import Attributes, address_details, element
 from citydb.formats.citygml.shape_markup import ShapeMarkup, Sheet, multi_point
+from citydb.formats.solids import solids_of
 from citydb.geometry.moving import position_of
 from citydb.geometry.packed import WIRE_TYPES, pack
-from citydb.model import SOLID_TYPES, Entity, Face, Ring, Shape
+from citydb.model import SOLID_TYPES, Entity, Face, Shape
 
 _SURFACE_ROLES = ("MultiSurface", "FootPrint", "RoofEdge", "Geometry")
 _ROLES = {
@@ -112,8 +112,7 @@ def _with_solids_as_parts(entity: Entity, kind: Class, sheet: Sheet) -> Entity:
     solids: defaultdict[str, list[Shape]] = defaultdict(list)
     for shape in entity.shapes if part_type else ():
         if shape.type == "MultiSolid":
-            groups = groupby(shape.faces, lambda face: face.solid)
-            solids[shape.lod] += [_solid_of(shape, list(faces)) for _, faces in groups]
+            solids[shape.lod] += solids_of(shape)
         elif shape.type in SOLID_TYPES:
             solids[shape.lod].append(shape)
     if not part_type or not solids:
@@ -127,17 +126,6 @@ def _with_solids_as_parts(entity: Entity, kind: Class, sheet: Sheet) -> Entity:
     sheet.changes["objects of several separate solids are written with a part for each"] += bool(parts)
     children = (Entity(f"{entity.id}-solid-{number}", part_type, {}, tuple(shapes)) for number, shapes in parts.items())
     return replace(entity, shapes=tuple(own), children=(*entity.children, *children))
-
-
-def _solid_of(shape: Shape, faces: Sequence[Face]) -> Shape:
-    """Some faces with only their own points, or each solid of a thousand would spell out the points of all."""
-    numbers: dict[int, int] = {}
-
-    def renumbered(ring: Ring) -> Ring:
-        return tuple(numbers.setdefault(point, len(numbers)) for point in ring)
-
-    own = tuple(face._replace(rings=tuple(map(renumbered, face.rings))) for face in faces)
-    return replace(shape, type="Solid", points=shape.points[list(numbers)], faces=own)
 
 
 def _set_apart(part: Entity, parent: Entity, sheet: Sheet, waiting: list[Entity]) -> None:

@@ -1,8 +1,8 @@
 """What CityJSON 2.0's schema allows, and the nearest allowed form of a shape that it does not."""
 
 from dataclasses import replace
-from itertools import groupby
 
+from citydb.formats.solids import solids_of
 from citydb.model import SOLID_TYPES, Shape
 
 LODS = frozenset(f"{whole}{step}" for whole in "0123" for step in ("", ".0", ".1", ".2", ".3"))
@@ -33,8 +33,7 @@ def conforming(object_type: str, shape: Shape) -> list[Shape]:
     if allows(object_type, shape.type) or shape.type not in SOLID_TYPES | _SURFACES:
         return [shape]
     if shape.type == "MultiSolid" and allows(object_type, "Solid"):
-        solids = groupby(shape.faces, key=lambda face: face.solid)
-        return [replace(shape, type="Solid", faces=tuple(faces)) for _, faces in solids]
+        return solids_of(shape)
     return [replace(shape, type="MultiSurface" if allows(object_type, "MultiSurface") else "CompositeSurface")]
 
 
