@@ -20,7 +20,7 @@ def command(files: tuple[Path, ...], crs: str | None, as_json: bool) -> None:
     """
     from citydb.city.importing import import_models
 
-    with progress("Importing") as advance:
+    with progress("importing") as advance:
         report = import_models(open_database(), files, crs=crs, progress=advance)
     for note in report.notes[:LISTED]:
         say(note)

@@ -30,7 +30,7 @@ router = APIRouter(tags=["surfaces"])
 @router.get("/surfaces", responses=answers(JSON))
 def surfaces(request: Request) -> Response:
     """The surfaces, with their settings and quality."""
-    return json_reply(request, {"surfaces": describe(site_of(request).database)})
+    return json_reply(request, {"surfaces": describe(site_of(request).timed)})
 
 
 @router.get("/surfaces/{name}.tif", responses=answers(TIFF), openapi_extra={"parameters": _BOX})
@@ -89,5 +89,5 @@ def _file(request: Request, name: str, suffix: str, media_type: str) -> Response
         return packed_reply(request, None, etag, media_type)
     with tempfile.TemporaryDirectory(prefix="citydb-") as folder:
         path = Path(folder) / f"surface.{suffix}"
-        export_surface(site.database, name, path, **options, most_cells=MOST_CELLS[suffix])
+        export_surface(site.timed, name, path, **options, most_cells=MOST_CELLS[suffix])
         return Response(path.read_bytes(), media_type=media_type, headers={"ETag": etag, "Cache-Control": "no-cache"})

@@ -82,8 +82,15 @@ async def test_a_query_is_cancelled_at_the_time_limit(database, monkeypatch):
     transport = httpx.ASGITransport(create_app(Site(database, TOKEN, 0)))
     async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
         with psycopg.connect(database.url) as blocker:
-            blocker.execute("lock table v3d.unit, v3d.entity")
+            blocker.execute("lock table v3d.unit, v3d.entity, v3d.surface")
             blocker.execute("set idle_in_transaction_session_timeout = '60s'")  # so that a wait ends in a failure
-            for path in ("collections/units/items", "buildings/a.city.json", "buildings/a.glb", "review", "units/a"):
+            for path in (
+                "collections/units/items",
+                "buildings/a.city.json",
+                "buildings/a.glb",
+                "review",
+                "units/a",
+                "surfaces",
+            ):
                 assert "time limit" in detail_of(await client.get(path), 504), path
         assert (await client.get("/collections/units/items")).status_code == 200
