@@ -8,6 +8,7 @@ from citydb.reconstruct.auto import structure
 from citydb.reconstruct.contacts import chains, free_edges, signed_area
 from citydb.reconstruct.preprocessing import prepare
 from citydb.reconstruct.roof import Roof, UnitInput
+from citydb.reconstruct.unit import build_units
 
 NOISE = np.array([0.05, 0.05, 0.08])
 HOUSES = {
@@ -118,6 +119,11 @@ def face_set(faces, order=None):
 
 def edge_set(faces):
     return {frozenset(edge) for face in faces for edge in face}
+
+
+def build_unit(unit):
+    [result] = build_units([unit])
+    return result
 
 
 def solve(roof, seed=None, engine="auto", **options):

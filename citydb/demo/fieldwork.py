@@ -11,7 +11,8 @@ from citydb.demo import site
 from citydb.demo.roofs import moved
 from citydb.demo.town import SEED, Building, Town
 from citydb.model import Floats
-from citydb.reconstruct.contacts import chains, free_edges, ring_edges, signed_area
+from citydb.reconstruct.contacts import chains, free_edges, signed_area
+from citydb.reconstruct.plan import edges_of
 from citydb.reconstruct.roof import Roof
 from citydb.survey import BOUNDARY, GROUND, INTERIOR, Sigma
 
@@ -109,7 +110,7 @@ class _Operator:
 
     def edges(self, building: Building) -> Iterator[Row]:
         for roof in building.parts.values():
-            for edge in sorted({tuple(sorted(edge)) for rings in roof.faces for edge in ring_edges(rings)}):
+            for edge in sorted({tuple(sorted(edge)) for rings in roof.faces for edge in edges_of(rings)}):
                 ends = enumerate(self.measure(roof.points[list(edge)]), 1)
                 yield {f"{axis}{k}": value for k, end in ends for axis, value in end.items()}
 

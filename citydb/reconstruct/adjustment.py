@@ -18,7 +18,7 @@ from citydb.model import Floats, Rings
 from citydb.reconstruct.contacts import EXACT, Contacts, faces_at_points, find_contacts, free_edges
 from citydb.reconstruct.least_squares import DENSE_UNKNOWNS, System
 from citydb.reconstruct.regularities import SUPPORT, Rules
-from citydb.reconstruct.roof import Roof
+from citydb.reconstruct.roof import Roof, renumbered
 from citydb.survey import Sigma
 
 BLUNDER = 4.0
@@ -90,12 +90,10 @@ def adjust(
     """
     if not roof.faces:
         raise ReconstructionError("the roof has no faces")
-    used = sorted({point for rings in roof.faces for ring in rings for point in ring})
+    used = roof.corners()
     if len(used) < len(roof.points):
-        part = Roof(roof.points[used], _renumbered(roof.faces, used))
-        return _widened(
-            adjust(part, sigma, None if sigmas is None else sigmas[used], regular=regular, reach=reach), roof, used
-        )
+        part = adjust(roof.trimmed(), sigma, None if sigmas is None else sigmas[used], regular=regular, reach=reach)
+        return _widened(part, roof, used)
 
     origin = roof.points[0].round()
     measured = roof.points - origin
@@ -126,11 +124,6 @@ def adjust(
 def _allowance(count: int) -> float:
     """Among thousands of sound points one will pass BLUNDER by chance."""
     return 0.0 if count < 100 else 1.0
-
-
-def _renumbered(faces: Sequence[Rings], used: list[int]) -> tuple[Rings, ...]:
-    numbers = {point: k for k, point in enumerate(used)}
-    return tuple(tuple(tuple(numbers[point] for point in ring) for ring in rings) for rings in faces)
 
 
 def _widened(part: Adjusted, roof: Roof, used: list[int]) -> Adjusted:
@@ -211,9 +204,8 @@ def _patch(problem: _Problem, around: dict[int, set[int]], point: int) -> tuple[
         wider = {face for p in members for face in around[p]}
     if not faces:
         return None, members
-    numbers = {p: k for k, p in enumerate(members)}
     contacts = problem.contacts if len(members) == len(problem.measured) else Contacts()
-    part = _renumbered([problem.faces[face] for face in sorted(faces)], list(numbers))
+    part = renumbered([problem.faces[face] for face in sorted(faces)], members)
     arrays = problem.measured[members], problem.start[members], problem.sigmas[members]
     return _Problem(*arrays, part, contacts, problem.typical, True), members
 

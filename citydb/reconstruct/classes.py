@@ -141,10 +141,8 @@ def _within_hull(prepared: Prepared) -> Prepared:
 
 
 def _shape(roof: Roof, kind: str) -> Shape:
-    used = sorted({point for rings in roof.faces for ring in rings for point in ring})
-    numbers = {point: k for k, point in enumerate(used)}
-    faces = (tuple(tuple(numbers[point] for point in ring) for ring in rings) for rings in roof.faces)
-    return Shape("MultiSurface", "2", roof.points[used].round(3), tuple(Face(rings, kind) for rings in faces))
+    roof = roof.trimmed()
+    return Shape("MultiSurface", "2", roof.points.round(3), tuple(Face(rings, kind) for rings in roof.faces))
 
 
 def _deck(roof: Roof) -> Shape:

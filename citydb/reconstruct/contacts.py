@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from citydb.model import Ring, Rings
+from citydb.model import Rings
 from citydb.reconstruct.roof import Edge
 
 Coordinates: TypeAlias = Sequence[Sequence[float]]
@@ -31,10 +31,6 @@ class Contacts:
     """For a point that shares its plan position with a point of a lower number, the lowest such number."""
     on_edges: list[tuple[int, int, int]] = field(default_factory=list)
     """T-junctions: a point, and the two ends of the free edge that it lies on."""
-
-
-def ring_edges(rings: Iterable[Ring]) -> list[Edge]:
-    return [(ring[k - 1], point) for ring in rings for k, point in enumerate(ring)]
 
 
 def free_edges(faces: Iterable[Rings]) -> dict[Edge, int]:

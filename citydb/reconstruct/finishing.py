@@ -36,16 +36,8 @@ class Job:
     sigmas: Floats | None = None
 
 
-def finish(roof: Roof, sigma: Sigma, ground: float, *, sigmas: Floats | None = None) -> Finished:
-    """Raises ReconstructionError, or GroundError if the ground is to blame, where no valid solid can be had."""
-    (result,) = finish_all([Job(roof, sigma, ground, sigmas)])
-    if isinstance(result, ReconstructionError):
-        raise result
-    return result
-
-
 def finish_all(jobs: Sequence[Job]) -> list[Finished | ReconstructionError]:
-    """As `finish` for each, but faster, as the solids are checked together."""
+    """For each job its solid, or why none can be had: a GroundError if the ground is to blame."""
     attempts = [_attempts(job) for job in jobs]
     results: dict[int, Finished | ReconstructionError] = {}
     waiting = list(range(len(jobs)))
@@ -58,29 +50,14 @@ def finish_all(jobs: Sequence[Job]) -> list[Finished | ReconstructionError]:
             except ReconstructionError as error:
                 results.setdefault(k, error)
         waiting = []
-        for k, defect in zip(built, _defects([attempt.shape for attempt in built.values()]), strict=True):
+        defects = find_defects(pack([attempt.shape for attempt in built.values()])) if built else []
+        for k, defect in zip(built, defects, strict=True):
             if defect is None:
                 results[k] = built[k]
             else:
-                results.setdefault(k, _invalid(defect))
+                results.setdefault(k, ReconstructionError(f"the faces give no valid solid: {defect}"))
                 waiting.append(k)
     return [results[k] for k in range(len(jobs))]
-
-
-def close(roof: Roof, ground: float) -> Shape:
-    """Walls, ground, rounding and the check, for a roof whose faces are plane already."""
-    shape = build_solid(roof, ground)
-    if defect := _defects([shape])[0]:
-        raise _invalid(defect)
-    return shape
-
-
-def _defects(shapes: list[Shape]) -> list[str | None]:
-    return find_defects(pack(shapes)) if shapes else []
-
-
-def _invalid(defect: str) -> ReconstructionError:
-    return ReconstructionError(f"the faces give no valid solid: {defect}")
 
 
 def _attempts(job: Job) -> Iterator[Finished]:

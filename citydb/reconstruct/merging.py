@@ -5,7 +5,8 @@ from heapq import heapify, heappop, heappush
 from math import sqrt
 
 from citydb.model import Ring, Rings
-from citydb.reconstruct.contacts import Coordinates, chains, ring_edges, signed_area
+from citydb.reconstruct.contacts import Coordinates, chains, signed_area
+from citydb.reconstruct.plan import edges_of
 from citydb.reconstruct.roof import Edge
 from citydb.survey import Sigma
 
@@ -38,8 +39,8 @@ def merge_coplanar(
     xyz: Coordinates, circuits: Sequence[Ring], sigma: Sigma, forced: Iterable[Edge] = ()
 ) -> tuple[Rings, ...]:
     """Join neighbouring triangles, the best fitting pair first, for as long as their points lie in one plane."""
-    owner = {edge: k for k, circuit in enumerate(circuits) for edge in ring_edges([circuit])}
-    outlines = {k: set(ring_edges([circuit])) for k, circuit in enumerate(circuits)}
+    owner = {edge: k for k, circuit in enumerate(circuits) for edge in edges_of([circuit])}
+    outlines = {k: set(edges_of([circuit])) for k, circuit in enumerate(circuits)}
     members = {k: set(circuit) for k, circuit in enumerate(circuits)}
     misfits = dict.fromkeys(members, 0.0)
     parting = {edge for a, b in forced for edge in ((a, b), (b, a))}

@@ -35,14 +35,43 @@ def convex_hull(xy: Coordinates) -> Ring:
     return tuple(hull)
 
 
-class Mesh:
-    """Counter-clockwise triangles over the convex hull, as the third corner for each directed edge."""
+class Triangles:
+    """Counter-clockwise triangles, as the third corner for each directed edge."""
 
     def __init__(self, xy: Coordinates) -> None:
         self.xy = xy
         self.apex: dict[Edge, int] = {}
-        self.fixed: set[Edge] = set()
         self._leaving: list[set[int]] = [set() for _ in xy]
+
+    def _add(self, a: int, b: int, c: int) -> None:
+        self.apex[a, b], self.apex[b, c], self.apex[c, a] = c, a, b
+        self._leaving[a].add(b)
+        self._leaving[b].add(c)
+        self._leaving[c].add(a)
+
+    def _remove(self, a: int, b: int) -> int:
+        """Take out the triangle to the left of a->b, and return its third corner."""
+        c = self.apex[a, b]
+        for p, q in ((a, b), (b, c), (c, a)):
+            del self.apex[p, q]
+            self._leaving[p].discard(q)
+        return c
+
+    def _in_circle(self, a: int, b: int, c: int, d: int) -> bool:
+        """Whether d is inside the circle round the triangle a, b, c, by more than rounding could put it."""
+        x, y = self.xy[d][0], self.xy[d][1]
+        p, q, r = self.xy[a], self.xy[b], self.xy[c]
+        ax, ay, bx, by, cx, cy = p[0] - x, p[1] - y, q[0] - x, q[1] - y, r[0] - x, r[1] - y
+        u, v, w = ax * ax + ay * ay, bx * bx + by * by, cx * cx + cy * cy
+        return u * (bx * cy - by * cx) + v * (cx * ay - cy * ax) + w * (ax * by - ay * bx) > 1e-14 * (u + v + w) ** 2
+
+
+class Mesh(Triangles):
+    """The Delaunay triangles over the convex hull."""
+
+    def __init__(self, xy: Coordinates) -> None:
+        super().__init__(xy)
+        self.fixed: set[Edge] = set()
         first, *others = sorted(range(len(xy)), key=lambda p: (xy[p][0], xy[p][1]))
         lower, upper = [first], [first]
         for point in others:
@@ -102,25 +131,6 @@ class Mesh:
                 found.add(triangle)
                 todo += [(q, p) for p, q in ((b, c), (c, a), (a, b)) if (p, q) not in walls and (q, p) in self.apex]
         return sorted(found)
-
-    def _add(self, a: int, b: int, c: int) -> None:
-        self.apex[a, b], self.apex[b, c], self.apex[c, a] = c, a, b
-        self._leaving[a].add(b)
-        self._leaving[b].add(c)
-        self._leaving[c].add(a)
-
-    def _remove(self, a: int, b: int) -> None:
-        c = self.apex[a, b]
-        for p, q in ((a, b), (b, c), (c, a)):
-            del self.apex[p, q]
-            self._leaving[p].discard(q)
-
-    def _in_circle(self, a: int, b: int, c: int, d: int) -> bool:
-        x, y = self.xy[d][0], self.xy[d][1]
-        p, q, r = self.xy[a], self.xy[b], self.xy[c]
-        ax, ay, bx, by, cx, cy = p[0] - x, p[1] - y, q[0] - x, q[1] - y, r[0] - x, r[1] - y
-        u, v, w = ax * ax + ay * ay, bx * bx + by * by, cx * cx + cy * cy
-        return u * (bx * cy - by * cx) + v * (cx * ay - cy * ax) + w * (ax * by - ay * bx) > 1e-14 * (u + v + w) ** 2
 
     def _legalise(self, edges: Iterable[Edge]) -> None:
         """Lawson's flips, from edges that have the newest point on their left."""

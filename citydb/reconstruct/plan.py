@@ -6,23 +6,20 @@ each face takes one of a node's points.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from math import hypot, sqrt
+from math import hypot
 
 import numpy as np
 
 from citydb.model import Floats, Ints, Ring, Rings
 from citydb.reconstruct.contacts import along_and_off, chains, signed_area
-from citydb.reconstruct.preprocessing import MAX_POINTS, Prepared
+from citydb.reconstruct.preprocessing import MAX_POINTS, SAME, Prepared, one_place
 from citydb.reconstruct.roof import Edge
 from citydb.survey import Sigma
 
 IMPLIED = -1
 """In `Plan.numbers`: a point that was not measured, where the edge of a height step passes over or under a node."""
 
-_APART = 3.5 * sqrt(2)  # standard deviations that may lie between two measurements of one coordinate
-_STEP_REACH = 0.3  # m in plan: points further apart are never above one another
-_STEP_RISE = 0.6  # m: points further apart in height are never at one height
-_FEW_STEPS = 16
+_FEW_STEPS = 16  # nodes: with more steps, no point is implied between them
 
 # Moves each node by micrometres, so that no three are in line and no test of sides is ever a tie.
 _NUDGE = np.random.default_rng(0).uniform(-2e-5, 2e-5, (MAX_POINTS, 2))
@@ -128,7 +125,7 @@ def _node_edges(edges: tuple[Edge, ...], node_of: dict[int, int]) -> tuple[Edge,
 
 def _columns(unit: Prepared, xyz: list[list[float]], numbers: list[int]) -> list[list[int]]:
     """The groups of points above one another, each from the lowest up. `xyz` is sorted by x."""
-    reach, rise = min(_APART * unit.sigma.plan, _STEP_REACH), min(_APART * unit.sigma.height, _STEP_RISE)
+    reach, rise = one_place(unit.sigma)
     pairs = []
     for p, (x, y, z) in enumerate(xyz):
         for q in range(p + 1, len(xyz)):
@@ -159,13 +156,14 @@ def _implied(xyz: list[list[float]], node: list[int], count: int, sigma: Sigma) 
         heights.setdefault(node[p], [xyz[node[p]][2]]).append(xyz[p][2])
     if len(heights) > _FEW_STEPS:
         return []
+    reach, _ = one_place(sigma)
     found: dict[int, list[float]] = {}
     for a, b in ((a, b) for a in heights for b in heights if a < b):
         for k in range(count):
             along, off = along_and_off(xyz[k], xyz[a], xyz[b])
-            if k not in heights and 0 < along < 1 and abs(off) <= min(_APART * sigma.plan, _STEP_REACH):
+            if k not in heights and 0 < along < 1 and abs(off) <= reach:
                 for pick in (min, max):
                     z = pick(heights[a]) * (1 - along) + pick(heights[b]) * along
-                    if all(abs(z - known) > _APART * sigma.height for known in (xyz[k][2], *found.get(k, ()))):
+                    if all(abs(z - known) > SAME * sigma.height for known in (xyz[k][2], *found.get(k, ()))):
                         found.setdefault(k, []).append(z)
     return [(k, z) for k in sorted(found) for z in found[k]]

@@ -26,10 +26,13 @@ MAX_POINTS = 5000
 MAX_EXTENT = 20_000.0
 """Metres that the points of one unit may lie apart on any axis."""
 
-_SAME = 3.5 * sqrt(2)  # standard deviations between two measurements of one corner
+SAME = 3.5 * sqrt(2)
+"""Standard deviations that may lie between two measurements of one coordinate."""
+
 _DETAIL = 0.3  # m: corners further apart in plan are never one, however coarse the survey
 _BOUNDARY_CODE = re.compile(rf"{BOUNDARY}(\d{{0,6}})")
-_FEW = 16
+_THINNEST = 0.05  # m, root mean square: points no further from one line span no area
+_FEW = 16  # points, which are compared without a grid
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,6 +58,11 @@ class Prepared:
 def label(unit: UnitInput | Prepared, point: int) -> str:
     """What to call a point in a message."""
     return unit.labels[point] if point < len(unit.labels) else f"point {point + 1}"
+
+
+def one_place(sigma: Sigma) -> tuple[float, float]:
+    """The metres, in plan and in height, within which two points are one. Within the first alone they are a step."""
+    return min(SAME * sigma.plan, _DETAIL), min(SAME * sigma.height, 2 * _DETAIL)
 
 
 def check_points(unit: UnitInput) -> None:
@@ -132,7 +140,7 @@ class _Twins:
 
     def __init__(self, xyz: Coordinates, sigma: Sigma) -> None:
         self.xyz = xyz
-        self.plan, self.height = min(_SAME * sigma.plan, _DETAIL), min(_SAME * sigma.height, 2 * _DETAIL)
+        self.plan, self.height = one_place(sigma)
         self.kept: dict[int, int] = {}
 
     def same(self, a: int, b: int) -> bool:
@@ -211,7 +219,7 @@ def _checked_ring(
 def check_spread(points: Floats, name: str) -> None:
     """Refuse points (n, 3) that span no area in plan."""
     plan = points[:, :2] - points[:, :2].mean(axis=0)
-    if np.linalg.eigvalsh(plan.T @ plan / len(plan))[0] < 0.05**2:
+    if np.linalg.eigvalsh(plan.T @ plan / len(plan))[0] < _THINNEST**2:
         raise ReconstructionError(f"the points of {name} lie on one line in plan")
 
 
@@ -241,7 +249,7 @@ def _inside(
         return free
     places = shapely.points(points[free, :2])
     inside, distances = shapely.contains(area, places).tolist(), shapely.distance(area.boundary, places).tolist()
-    on_line = _SAME * unit.sigma.plan
+    on_line = SAME * unit.sigma.plan
     kept, outside = list[int](), list[int]()
     for point, within, distance in zip(free, inside, distances, strict=True):
         if distance > (min(0.75 * on_line, _DETAIL / 2) if within else on_line):

@@ -9,9 +9,9 @@ import numpy as np
 
 from citydb.errors import ReconstructionError
 from citydb.model import Ring, Rings
-from citydb.reconstruct.contacts import ring_edges
 from citydb.reconstruct.labelling import admissible_events, relaxed
 from citydb.reconstruct.merging import chi_square_limit, merge_coplanar, plane_misfit
+from citydb.reconstruct.plan import edges_of
 from citydb.reconstruct.preprocessing import Prepared
 
 MAX_POINTS = 300
@@ -45,7 +45,7 @@ def _refuse_steps(unit: Prepared, corners: list[int]) -> None:
 
 def _circuits(unit: Prepared) -> list[Ring]:
     """Triangles that tile the outline, each the circuit of an accepted event."""
-    front = dict.fromkeys(ring_edges(unit.boundary))
+    front = dict.fromkeys(edges_of(unit.boundary))
     for a, b in unit.forced:
         if (a, b) not in front and (b, a) not in front:
             front[a, b] = front[b, a] = None
@@ -71,7 +71,7 @@ def _circuits(unit: Prepared) -> list[Ring]:
                 blocked |= events.crossing[k]
                 circuits.append(circuit := tuple(events.circuits[k].tolist()))
                 waiting.discard(circuit[2])
-                for a, b in ring_edges([circuit]):
+                for a, b in edges_of([circuit]):
                     if (a, b) in front:
                         del front[a, b]
                     else:

@@ -1,5 +1,6 @@
 """What goes into an engine and what comes out. Everything here is in metres."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
@@ -23,6 +24,21 @@ class Roof:
     points: Floats
     """(n, 3). Some may belong to no face."""
     faces: tuple[Rings, ...]
+
+    def corners(self) -> list[int]:
+        """The numbers of the points that belong to a face, ascending."""
+        return sorted({point for rings in self.faces for ring in rings for point in ring})
+
+    def trimmed(self) -> "Roof":
+        """Without the points that belong to no face."""
+        corners = self.corners()
+        return self if len(corners) == len(self.points) else Roof(self.points[corners], renumbered(self.faces, corners))
+
+
+def renumbered(faces: Iterable[Rings], kept: Sequence[int]) -> tuple[Rings, ...]:
+    """The faces with each point numbered by its place in `kept`."""
+    numbers = {point: k for k, point in enumerate(kept)}
+    return tuple(tuple(tuple(numbers[point] for point in ring) for ring in rings) for rings in faces)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -33,22 +33,18 @@ class GroundError(ReconstructionError):
 
 def build_solid(roof: Roof, ground: float) -> Shape:
     """A Solid, or a MultiSolid, in whole millimetres. The faces must be plane, and touch exactly or not at all."""
-    used = sorted({point for rings in roof.faces for ring in rings for point in ring})
-    if not used:
+    roof = roof.trimmed()
+    if not len(roof.points):
         raise ReconstructionError("the roof has no faces")
-    numbers = {point: k for k, point in enumerate(used)}
-    xyz = roof.points[used].round(3).tolist()
+    xyz = roof.points.round(3).tolist()
     ground, lowest = round(ground, 3), min(point[2] for point in xyz)
     if lowest < ground + LOWEST_WALL:
         raise GroundError(
             f"the ground ({ground:.2f} m) is not below the lowest point of the roof ({lowest:.2f} m): "
             "check the heights, or measure a ground point for this building"
         )
-    faces = roof.faces
-    if used[-1] >= len(used):
-        faces = tuple(tuple(tuple(numbers[point] for point in ring) for ring in rings) for rings in faces)
 
-    stepped = SteppedRoof(xyz, faces)
+    stepped = SteppedRoof(xyz, roof.faces)
     built: list[Face] = []
     for solid, (members, walls) in enumerate(_solids(stepped)):
         built += [Face(stepped.faces[number], "roof", solid) for number in members]

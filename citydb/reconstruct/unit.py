@@ -37,13 +37,8 @@ class _Structured:
         return Roof(self.prepared.points + self.prepared.origin, self.alternatives[0].faces)
 
 
-def build_unit(unit: UnitInput) -> UnitResult:
-    """Never raises: what cannot be built comes back with a reason. The same input always gives the same result."""
-    return build_units([unit])[0]
-
-
 def build_units(units: Sequence[UnitInput]) -> list[UnitResult]:
-    """As `build_unit` for each, but faster. No result depends on the other units."""
+    """Never raises: what cannot be built comes back with a reason. A result depends on its own unit alone."""
     states = [_guarded(unit, partial(_structure, unit)) for unit in units]
     first_failures: dict[int, UnitResult] = {}
     while waiting := {k: state for k, state in enumerate(states) if isinstance(state, _Structured)}:
@@ -171,7 +166,7 @@ def _strays(prepared: Prepared, adjusted: Adjusted) -> list[str]:
     roof, sigma = adjusted.roof, prepared.sigma
     if not prepared.free:
         return []
-    unused = sorted(set(prepared.free) - {point for rings in roof.faces for ring in rings for point in ring})
+    unused = sorted(set(prepared.free).difference(roof.corners()))
     if not unused:
         return []
     loose, stray = roof.points[unused], np.ones(len(unused), bool)

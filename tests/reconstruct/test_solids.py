@@ -7,9 +7,10 @@ import shapely
 from citydb.errors import ReconstructionError
 from citydb.geometry.measures import volumes
 from citydb.geometry.packed import pack
-from citydb.reconstruct.finishing import Job, close, finish, finish_all
+from citydb.geometry.validity import find_defects
+from citydb.reconstruct.finishing import Job, finish_all
 from citydb.reconstruct.roof import Roof
-from citydb.reconstruct.solid import GroundError
+from citydb.reconstruct.solid import GroundError, build_solid
 from citydb.survey import Sigma
 
 FAR = np.array([2_683_000.0, 1_248_000.0, 0.0])
@@ -30,6 +31,12 @@ def box(x0, y0, x1, y1, z):
 def turned(roof, angle):
     c, s = np.cos(angle), np.sin(angle)
     return Roof(roof.points @ np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]]) + FAR, roof.faces)
+
+
+def close(roof, ground):
+    shape = build_solid(roof, ground)
+    assert find_defects(pack([shape])) == [None]
+    return shape
 
 
 def volume(shape):
@@ -145,7 +152,7 @@ def test_a_noisy_block_is_adjusted_into_touching_solids(seed, size):
     roof, expected = random_block(rng, size)
     true = turned(roof, rng.uniform(0, 6))
     noise = rng.normal(0, [0.05, 0.05, 0.08], true.points.shape)
-    result = finish(Roof(true.points + noise, true.faces), Sigma(), 0.0)
+    [result] = finish_all([Job(Roof(true.points + noise, true.faces), Sigma(), 0.0)])
     assert volume(result.shape) == pytest.approx(expected, rel=0.03)
     assert np.linalg.norm(result.adjusted.roof.points - true.points) < np.linalg.norm(noise)
     assert_closed(result.shape)
@@ -154,8 +161,9 @@ def test_a_noisy_block_is_adjusted_into_touching_solids(seed, size):
 
 
 def test_ground_at_or_above_the_roof_is_named():
-    with pytest.raises(GroundError, match=r"ground \(5.00 m\) is not below the lowest point of the roof \(5.00 m\)"):
-        finish(GABLE, Sigma(), 5.0)
+    [error] = finish_all([Job(GABLE, Sigma(), 5.0)])
+    assert isinstance(error, GroundError)
+    assert "ground (5.00 m) is not below the lowest point of the roof (5.00 m)" in str(error)
 
 
 def test_an_invalid_solid_is_never_returned_and_does_not_stop_the_batch():
@@ -164,5 +172,3 @@ def test_an_invalid_solid_is_never_returned_and_does_not_stop_the_batch():
     results = finish_all([Job(roof, Sigma(), 0.0) for roof in (bow_tie, GABLE, inside_out, Roof(GABLE.points, ()))])
     assert [isinstance(result, ReconstructionError) for result in results] == [True, False, True, True]
     assert "no valid solid" in str(results[0])
-    with pytest.raises(ReconstructionError, match="no valid solid"):
-        close(bow_tie, 0.0)

@@ -11,7 +11,8 @@ from citydb.geometry.validity import find_defects
 from citydb.reconstruct import unit as unit_module
 from citydb.reconstruct.preprocessing import MAX_POINTS, prepare
 from citydb.reconstruct.roof import UnitInput
-from citydb.reconstruct.unit import build_unit, build_units
+from citydb.reconstruct.unit import build_units
+from tests.known_roofs import build_unit
 
 FAR = np.array([85_000.0, 446_000.0, 0.0])
 GABLE = [(0, 0, 5), (10, 0, 5), (10, 4, 8), (10, 8, 5), (0, 8, 5), (0, 4, 8)]
