@@ -22,7 +22,8 @@ network.set_network_enabled(False)  # type: ignore[attr-defined]
 if os.environ.get("PROJ_DATA"):
     datadir.append_data_dir(os.environ["PROJ_DATA"])
 
-EARTH_RADIUS_M = 6_378_137.0
+SEMI_MAJOR_AXIS_M = 6_378_137.0
+"""Of the WGS 84 ellipsoid."""
 
 _SHORT_NAMES = {"CH1903": 21781, "LV03": 21781, "CH1903+": 2056, "LV95": 2056, "WGS84": 4326}
 """Names that files use alone. `CH1903` is properly the datum, but the coordinates that come with it are LV03."""
@@ -94,7 +95,7 @@ def any_frame(text: str) -> Frame:
     crs = parse_crs(text)
     plan_unit = height_unit = crs.axis_info[0].unit_conversion_factor
     if crs.is_geographic:
-        plan_unit, height_unit = plan_unit * EARTH_RADIUS_M, 1.0
+        plan_unit, height_unit = plan_unit * SEMI_MAJOR_AXIS_M, 1.0
     if len(crs.axis_info) == 3:
         height_unit = crs.axis_info[2].unit_conversion_factor
     return Frame(crs_code(crs), crs.name, plan_unit, height_unit)
@@ -109,9 +110,13 @@ def project_frame(text: str) -> Frame:
             f"{text[:120]} ({crs.name}) {kind}, and a project needs a map projection: {_suggestion(crs)}."
             " Files in this system can still be added and imported"
         )
-    if any(axis.direction == "down" for axis in crs.axis_info):
+    if _measures_depths(crs):
         raise CRSError(f"{text[:120]} ({crs.name}) measures depths: choose a vertical system of heights")
     return any_frame(text)
+
+
+def _measures_depths(crs: CRS) -> bool:
+    return any(axis.direction == "down" for axis in crs.axis_info)
 
 
 def _suggestion(crs: CRS) -> str:
@@ -158,7 +163,12 @@ class Reprojection:
         self.notes: list[str] = []
         start, end = parse_crs(source), parse_crs(target)
         self._datums = _height_datum(start), _height_datum(end)
-        self._height_factor = self.source.height_unit / self.target.height_unit
+        self._rises = tuple(
+            -frame.height_unit if _measures_depths(crs) else frame.height_unit
+            for frame, crs in ((self.source, start), (self.target, end))
+        )
+        """Metres upward per unit of z, before and after."""
+        self._height_factor = self._rises[0] / self._rises[1]
         shifts_heights = None not in self._datums and self._datums[0] != self._datums[1]
         self._plan: Transformer | None = None
         self._space: Transformer | None = None
@@ -186,7 +196,7 @@ class Reprojection:
         x, y, z = moved.T.copy()
         if self._space:
             # A system that was given its third axis here has it in metres.
-            start, end = (1.0, 1.0) if self._heights else (self.source.height_unit, self.target.height_unit)
+            start, end = (1.0, 1.0) if self._heights else self._rises
             x, y, z = self._space.transform(x, y, z * start)
             return np.column_stack([x, y, z / end])
         if self._plan:

@@ -20,10 +20,9 @@ from pyproj.exceptions import ProjError
 from pyproj.transformer import TransformerGroup
 
 from citydb.errors import InputError
-from citydb.geometry.crs import parse_crs, plan_of
+from citydb.geometry.crs import SEMI_MAJOR_AXIS_M, parse_crs, plan_of
 from citydb.model import Floats, Frame
 
-SEMI_MAJOR_AXIS_M = 6_378_137.0
 FLATTENING = 1 / 298.257223563
 LARGEST_OFFSET_M = 10_000.0
 """Far above any geoid, as local height systems may begin at a mountain town's own benchmark."""

@@ -62,6 +62,15 @@ def test_heights_are_in_the_vertical_unit_or_else_the_plan_unit():
     assert moved[0] == pytest.approx([300000, 200000 * US_FOOT, 100 * US_FOOT], abs=1e-4)
 
 
+def test_depths_become_heights_and_back():
+    # NAVD88 as depths in US feet, and as heights in metres.
+    depths, heights = "EPSG:26918+6358", "EPSG:26918+5703"
+    below = np.array([[583_000.0, 4_507_000.0, 10.0]])
+    lifted = Reprojection(depths, heights)(below)
+    assert lifted[0] == pytest.approx([583_000, 4_507_000, -10 * US_FOOT])
+    assert Reprojection(heights, depths)(lifted) == pytest.approx(below)
+
+
 def test_easting_comes_first_whatever_the_authority_says():
     # The origin of Japan's zone IX is 36 N, 139 50' E; that of SWEREF 99 TM lies at 15 E, with 500 km of false easting.
     japan = pickle.loads(pickle.dumps(Reprojection("EPSG:6697", "EPSG:6677")))
