@@ -13,6 +13,7 @@ from citydb.formats.grouping import Messages
 from citydb.formats.height_files import name_of
 from citydb.formats.kinds import inspected
 from citydb.formats.vectors import VECTOR_KINDS, read_layers
+from citydb.model import Floats
 from citydb.surface.model import CONDITIONS, Guide
 
 Role = Literal["footprints", "break lines", "conditions"]
@@ -39,8 +40,7 @@ def read_guides(path: Path, role: Role, encoding: str | None = None) -> GuideFil
             from citydb.formats.measurements import read_survey
 
             survey = read_survey(plain, name=name, encoding=encoding)
-            lines = shapely.line_merge(shapely.multilinestrings(shapely.linestrings(survey.lines.ends)))
-            crs, guides = survey.crs, [Guide("crease", line) for line in shapely.get_parts(lines)]
+            crs, guides = survey.crs, [Guide("crease", line) for line in _joined(survey.lines.ends)]
             faults.add(*survey.faults)
         else:
             layers = [layer for layer in read_layers(plain, name=name, encoding=encoding) if len(layer.geometries)]
@@ -61,11 +61,24 @@ def read_guides(path: Path, role: Role, encoding: str | None = None) -> GuideFil
     return GuideFile(name, crs, guides, faults.all(name))
 
 
+def _joined(ends: Floats) -> list[shapely.Geometry]:
+    """(n, 2, 3) segments as lines. GEOS joins ends that meet in plan, so those at a step in height are kept apart."""
+    points, numbers = np.unique(ends.reshape(-1, 3), axis=0, return_inverse=True)
+    _, places, heights = np.unique(points[:, :2], axis=0, return_inverse=True, return_counts=True)
+    at_step = (heights[places.ravel()][numbers.ravel()] > 1).reshape(-1, 2).any(axis=1)
+    segments = shapely.linestrings(ends)
+    return list(
+        shapely.get_parts(shapely.line_merge([shapely.multilinestrings(segments[~at_step]), *segments[at_step]]))
+    )
+
+
 def _guides(geometry: shapely.Geometry | None, role: Role, word: str) -> list[Guide]:
     if geometry is None or geometry.is_empty or not (np.abs(shapely.get_coordinates(geometry)) < MAX_COORDINATE).all():
         raise ValueError("it has no usable geometry")
     dimensions = shapely.get_dimensions(geometry)
     parts = shapely.get_parts(geometry)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():  # a collection of collections
+        parts = shapely.get_parts(parts)
     parts = parts[shapely.get_dimensions(parts) == dimensions]
     if role == "break lines":
         if not dimensions:

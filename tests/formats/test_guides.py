@@ -1,0 +1,37 @@
+import json
+
+import pytest
+import shapely
+
+from citydb.errors import InputError
+from citydb.formats.guides import read_guides
+
+
+def lines_of(path, role="break lines"):
+    parts = shapely.get_parts([guide.geometry for guide in read_guides(path, role).guides])
+    return sorted(sorted(shapely.get_coordinates(part, include_z=part.has_z).tolist()) for part in parts)
+
+
+def test_segments_are_joined_but_keep_their_heights_at_a_step(tmp_path):
+    rows = ["0,0,1,10,0,1", "10,0,5,20,0,5", "0,9,1,10,9,2", "10,9,2,20,9,3"]
+    (tmp_path / "a.csv").write_text("\n".join(["x1,y1,z1,x2,y2,z2", *rows]))
+    assert lines_of(tmp_path / "a.csv") == [
+        [[0, 0, 1], [10, 0, 1]],
+        [[0, 9, 1], [10, 9, 2], [20, 9, 3]],
+        [[10, 0, 5], [20, 0, 5]],
+    ]
+
+
+def test_a_table_of_points_holds_no_break_lines(tmp_path):
+    (tmp_path / "a.csv").write_text("unit,x,y,z\na,0,0,1\na,5,0,1\na,5,5,1\n")
+    with pytest.raises(InputError, match="no usable break lines"):
+        read_guides(tmp_path / "a.csv", "break lines")
+
+
+@pytest.mark.parametrize("role", ["break lines", "conditions"])
+def test_lines_in_a_nested_collection_stay_apart(tmp_path, role):
+    lines = [[[0, 0], [5, 0]], [[50, 50], [55, 50]]]
+    geometry = {"type": "GeometryCollection", "geometries": [{"type": "MultiLineString", "coordinates": lines}]}
+    feature = {"type": "Feature", "properties": {"condition": "height"}, "geometry": geometry}
+    (tmp_path / "a.geojson").write_text(json.dumps(feature))
+    assert lines_of(tmp_path / "a.geojson", role) == lines
