@@ -22,6 +22,7 @@ from citydb.model import Floats
 from citydb.surface.model import CONDITIONS
 
 MAX_CONDITION_POINTS = 1_000_000
+_NOT_POINTS = "lines and polygons go with --break-lines and --footprints"
 _CONDITION = re.compile(rf"({'|'.join(CONDITIONS)})\s*[:=]\s*(\S+)", re.IGNORECASE)
 
 
@@ -65,6 +66,8 @@ def open_heights(
     with open_table(path, POINT_AXES, columns, encoding, file) as table:
         if table is not None:
             file.chunks = _table_points(table, classes, file)
+        elif classes is not None:
+            file.notes.append(f"{file.name} is a GIS file, whose classes are not read, so all its points are used")
         yield file
 
 
@@ -142,10 +145,13 @@ def _read_layers(path: Path, encoding: str | None, with_heights: bool, file: Hei
     from citydb.formats.vectors import read_layers
 
     layers = read_layers(path, name=file.name, encoding=encoding)
+    others = sum(int((shapely.get_dimensions(layer.geometries) > 0).sum()) for layer in layers)
     layers = [layer for layer in layers if (shapely.get_dimensions(layer.geometries) == 0).any()]
     if len({layer.crs for layer in layers}) != 1:
         cause = "has point layers in different coordinate systems" if layers else "holds no points"
-        raise InputError(f"{file.name} {cause}; lines and polygons go with --break-lines and --footprints")
+        raise InputError(f"{file.name} {cause}; {_NOT_POINTS}")
+    if others:
+        file.notes.append(f"{file.name}: {others:,} feature(s) are no points, and are passed over; {_NOT_POINTS}")
     shapes = np.concatenate([layer.geometries for layer in layers])
     points = shapely.get_coordinates(shapes[shapely.get_dimensions(shapes) == 0], include_z=True)
     if with_heights and (flat := int(np.isnan(points[:, 2]).sum())):

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import openpyxl
 import pytest
@@ -45,6 +47,15 @@ def test_sigmas_classes_and_conditions(tmp_path):
     assert points == pytest.approx(np.array([[1, 2, 3, 0.02], [4, 5, 6, np.nan], [2, 2, 2, 1]]), nan_ok=True)
     assert file.conditions == {("height", "a"): [[1, 2, 3], [4, 5, 6]], ("line", "b"): [[1, 2, 3]]}
     assert ["line 5: 'Sigma' must be" in file.faults[0], "line 6: the condition 'flat'" in file.faults[1]] == [True] * 2
+
+
+def test_what_is_not_heeded_of_a_gis_file_is_told(tmp_path):
+    point, line = {"type": "Point", "coordinates": POINTS[0]}, {"type": "LineString", "coordinates": POINTS}
+    features = [{"type": "Feature", "properties": {"class": 6}, "geometry": each} for each in (point, line)]
+    (tmp_path / "a.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    points, file = read(tmp_path / "a.geojson", classes={2})
+    assert points[:, :3].tolist() == POINTS[:1]
+    assert "1 feature(s) are no points" in file.notes[0] and "all its points are used" in file.notes[-1]
 
 
 def test_more_than_three_columns_need_names(tmp_path):
