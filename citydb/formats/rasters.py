@@ -61,6 +61,8 @@ class Raster:
     offset: float = 0.0
     zero_is_missing: bool = False
     notes: tuple[str, ...] = ()
+    no_data: tuple[float, ...] = _USUAL_NO_DATA
+    """The stored values that stand for no height, besides any that the file declares."""
 
     @property
     def crs(self) -> str | None:
@@ -136,9 +138,7 @@ class Raster:
         with np.errstate(invalid="ignore", over="ignore"):
             heights: Floats = stored.astype(np.float64) * self.scale + self.offset
             missing = np.ma.getmaskarray(cells) | ~((heights > HEIGHT_RANGE[0]) & (heights < HEIGHT_RANGE[1]))
-            # In a file of scaled integers, 9999 and -99 are heights like any other.
-            usual = [value for value in _USUAL_NO_DATA if self.scale == 1 or abs(value) > 30_000]
-            missing |= np.isin(stored.astype(np.float32), np.array(usual, np.float32))
+            missing |= np.isin(stored.astype(np.float32), np.array(self.no_data, np.float32))
         heights[missing | (self.zero_is_missing & (stored == 0))] = np.nan
         return heights
 
@@ -257,12 +257,22 @@ def _raster(path: Path, scratch: Path) -> Raster:
     # A TIFF can name any other file as its overview.
     with _dataset(readable, name, OVERVIEW_LEVEL="NONE") as file:
         glance = file.read(1, out_shape=(min(file.height, 512), min(file.width, 512)), masked=True)
+        raster = replace(raster, no_data=_undeclared_no_data(raster, glance, declares=file.nodata is not None))
     heights = raster._heights(glance)
     zero = np.isfinite(heights) & (np.ma.getdata(glance) == 0)
     missing = _zero_is_missing(np.where(zero, np.nan, heights - raster.offset), float(zero.mean()), raster)
     if missing and zero.any():
         notes.append(f"{name}: cells of exactly 0 lie far from all other heights, and are taken as having none")
     return replace(raster, zero_is_missing=missing, notes=tuple(notes))
+
+
+def _undeclared_no_data(raster: Raster, glance: Any, *, declares: bool) -> tuple[float, ...]:
+    """9999 and -99 are heights in scaled integers, and amid the other heights of a file that declares its no-data."""
+    if raster.scale != 1:
+        return tuple(value for value in _USUAL_NO_DATA if abs(value) > HEIGHT_RANGE[1])
+    others = np.ma.getdata(glance)[np.isfinite(raster._heights(glance))]
+    low, high = (float(others.min()), float(others.max())) if declares and len(others) else (0.0, 0.0)
+    return tuple(value for value in _USUAL_NO_DATA if not low < value < high)
 
 
 def _zero_is_missing(others: Floats, share: float, raster: Raster) -> bool:

@@ -54,6 +54,13 @@ def test_no_data_declared_or_not(tmp_path, hole, declared):
     assert np.isnan(found[:, :8]).all() and (found[:, 8:] == 412.5).all()
 
 
+@pytest.mark.parametrize("height", [9999, -99])
+def test_a_usual_no_data_value_amid_the_heights_is_one_of_them(tmp_path, height):
+    cells = np.array([[height - 1, height, height + 1, -32768, -9999]], np.int16)
+    found = cells_of(tiff(tmp_path / "a.tif", cells, nodata=-32768))
+    np.testing.assert_array_equal(found, [[height - 1, height, height + 1, np.nan, np.nan]])
+
+
 def test_level_ground_at_zero_is_a_height(tmp_path):
     cells = np.zeros((20, 20), np.float32)
     cells[3:15, 3:15] = 12
