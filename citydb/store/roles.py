@@ -37,9 +37,11 @@ def grant_role(database: Database, name: str, *, operator: bool) -> str:
             )
             login += f":{password}"
         set_rights(connection, name, operator=operator)
+        # A URL without a database means the one that is named as its user.
+        path = "/" + quote(connection.info.dbname, safe="")
     url = urlsplit(database.url)
     options = "&".join(pair for pair in url.query.split("&") if not pair.startswith(("user=", "password=")))
-    return url._replace(netloc=f"{login}@{url.netloc.rpartition('@')[2]}", query=options).geturl()
+    return url._replace(netloc=f"{login}@{url.netloc.rpartition('@')[2]}", path=path, query=options).geturl()
 
 
 def set_rights(connection: Connection, name: str, *, operator: bool) -> None:

@@ -1,12 +1,15 @@
 import json
 import re
+from contextlib import closing
 from pathlib import Path
 from unittest.mock import ANY
+from urllib.parse import urlsplit
 
 import psycopg
 import pytest
 from pytest import approx
 
+from citydb.store.database import Database
 from tests.houses import GABLE_VOLUME, X, Y, box, gable, hip, place, write
 
 INSERT = "insert into city.measurement (unit, code, geom) values (%s, %s, st_pointz(%s, %s, %s, 7415))"
@@ -180,3 +183,10 @@ def test_every_query_of_the_cookbook_gives_the_answer_that_it_should(cli, sql, t
         1,
     ]
     assert sql("select id from city.building where attributes ? 'listed'") == [("a",)]
+
+
+def test_the_url_of_a_role_names_the_database_where_the_owner_s_does_not(cli, database, monkeypatch):
+    url = urlsplit(database.url)
+    monkeypatch.setenv("PGDATABASE", url.path[1:])
+    with closing(Database(url._replace(path="").geturl())) as unnamed:
+        assert urlsplit(cli("db", "role", "visitor", "--read-only", db=unnamed).stdout).path == url.path
