@@ -6,7 +6,7 @@ import psycopg
 import pytest
 import shapely
 
-from citydb.demo import fieldwork
+from citydb.demo import fieldwork, project
 from citydb.demo.town import generate
 from tests import houses
 
@@ -27,9 +27,17 @@ def true_volume(building):
     return total
 
 
-def test_the_demo_rebuilds_its_town_and_a_second_run_changes_nothing(cli, new_database):
+def test_the_demo_rebuilds_its_town_though_interrupted_and_another_run_changes_nothing(cli, new_database, monkeypatch):
     database, town = new_database(None), generate()
-    cli("demo", "--no-serve", db=database)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    for step in ("write_survey", "write_survey", "write_flight"):
+        with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+            patched.setattr(project, step, interrupt)
+            project.build_demo(database)
+    assert "nothing changed" not in cli("demo", "--no-serve", db=database).stderr
 
     units = {
         id_: (status, reason) for id_, status, reason in rows(database, "select id, status, reason from city.unit")
