@@ -156,6 +156,11 @@ def test_a_click_picks_the_right_building(page, town):
     expect(page.locator("#panel")).to_be_hidden()
 
 
+def test_a_link_that_is_pasted_into_an_open_viewer_opens_its_building(page, town):
+    page.goto(town.url + "#id=H3")
+    expect(page.locator("#panel-title")).to_have_text("H3")
+
+
 def test_search_goes_to_a_building_and_its_text_stays_text(page):
     page.keyboard.press("/")
     page.keyboard.type("school")
@@ -319,7 +324,15 @@ def test_a_failed_unit_is_mended_by_editing_its_points(site_page, site):
     site_page.get_by_label("z", exact=True).fill("1")
     site_page.keyboard.press("Enter")
     expect(site_page.locator(".toast")).to_contain_text("Changed point 5")
+    undo = site_page.get_by_role("button", name="Undo").element_handle()
     assert site.json("collections/buildings/items/crossed")["properties"]["volume"] == pytest.approx(60 * 7)
+
+    lowered = {"point": 5, "x": EAST + 99, "y": NORTH + 19, "z": 0}
+    assert site.post("units/crossed/edit", {"move": [lowered], "operator": "colleague"}).status_code == 200
+    expect(site_page.locator(".history")).to_contain_text("colleague")
+    undo.dispatch_event("click")
+    expect(site_page.locator(".toast.failed")).to_contain_text("has changed since")
+    assert site.json("collections/buildings/items/crossed")["properties"]["volume"] == pytest.approx(60 * 8)
 
 
 def test_a_line_of_a_group_is_dropped(site_page, site):
@@ -343,7 +356,12 @@ def test_a_file_is_sent_with_its_options_and_a_bad_one_is_explained(site_page, s
     site_page.locator("summary", has_text="Options").click()
     site_page.get_by_label("Columns").fill("unit,code,x,y,z")
     site_page.get_by_label("Operator").fill("ada")
+    held = []
+    site_page.route("**/measurements?*", lambda route: held.append(route), times=1)
+    choose("notes.csv", "remember,the,milk\n")
     choose("bare.csv", rows("chosen", gable(), 100, 60))
+    site_page.get_by_label("Operator").fill("for the next file")
+    held[0].continue_()
     expect(site_page.locator("#panel .callout.ok")).to_have_text("1 unit built.")
     assert site.json("units/chosen")["history"][0]["operator"] == "ada"
 

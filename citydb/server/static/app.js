@@ -84,7 +84,9 @@ class App {
       "open-upload": () => this.panel.open(this.uploadPage),
       "open-help": () => byId("help").showModal(),
     });
-    if (linked) this.panel.open(this.featurePage(linked, { fly: true }));
+    const follow = (id) => id && this.panel.open(this.featurePage(id, { fly: true }));
+    follow(linked);
+    addEventListener("hashchange", () => follow(fromAddress("id")));
   }
 
   /** Fly to some positions of longitude, latitude and height. */

@@ -38,9 +38,9 @@ export function offerUpload(app) {
   const chooser = el("input", { type: "file", multiple: true, hidden: true, id: "files", onchange: () => send([...chooser.files]) });
   document.body.append(chooser);
 
-  async function sendOne(upload, file) {
+  async function sendOne(upload, file, settings) {
     try {
-      upload.report = await post("measurements", file, { name: file.name, ...Object.fromEntries(new FormData(options)) });
+      upload.report = await post("measurements", file, { name: file.name, ...settings });
     } catch (error) {
       upload.error = error.message;
     }
@@ -51,10 +51,12 @@ export function offerUpload(app) {
   }
 
   function send(files) {
+    // Read now: while these files wait their turn, the options may be changed for the next.
+    const settings = Object.fromEntries(new FormData(options));
     for (const file of files) {
       const upload = { name: file.name };
       uploads.unshift(upload);
-      sending = sending.then(() => sendOne(upload, file));
+      sending = sending.then(() => sendOne(upload, file, settings));
     }
     uploads.length = Math.min(uploads.length, Math.max(KEPT, files.length));
     chooser.value = "";
