@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from citydb.formats.sheet import Area, Line, Sheet, Text, printable, write_sheet
+from citydb.formats.sheet import INK, Area, Line, Sheet, Text, printable, write_sheet
 from citydb.model import Floats
 
-INK, _UNUSED, _NOTE, _DOUBTFUL, _SURE = "#1f2933", "#d9480f", "#1864ab", "#ffe8a3", "#e3ecf5"
+_UNUSED, _NOTE, _DOUBTFUL, _SURE = "#d9480f", "#1864ab", "#ffe8a3", "#e3ecf5"
 _SMALLEST, _LARGEST, _MARGIN, _TOP = 760, 3000, 50, 90  # pixels
 _PIXELS_PER_LINE = 150
 

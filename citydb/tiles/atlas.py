@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image as Pillow
 
-from citydb.formats.glb.mesh import TRIANGLES, Mesh
+from citydb.formats.glb.mesh import STEEPEST_ROOF_COSINE, TRIANGLES, Mesh
 from citydb.formats.glb.skins import Load, Skin, data_of, encoded, opened, wrap_of
 from citydb.imagery.packing import Layout, lay_out
 from citydb.model import Floats, Image, Ints
@@ -78,7 +78,7 @@ def mean_colours(mesh: Mesh, scale: Floats, load: Load, count: int) -> Floats:
         a, b, c = (mesh.points * scale)[mesh.corners[triangles.T]]
         vectors = np.cross(b - a, c - a)
         areas = np.linalg.norm(vectors, axis=1)
-        slots = 2 * mesh.face_features[faces] + (np.abs(vectors[:, 2]) < 0.17 * areas)
+        slots = 2 * mesh.face_features[faces] + (np.abs(vectors[:, 2]) < STEEPEST_ROOF_COSINE * areas)
         middles, images = mesh.skin.uv[triangles].mean(axis=1) % 1, mesh.skin.face_images[faces]
         order = np.argsort(images, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(images[order])) + 1):

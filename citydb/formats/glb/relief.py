@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from citydb.formats.glb.document import Document
-from citydb.formats.glb.mesh import Primitive
+from citydb.formats.glb.mesh import TRIANGLES, Primitive
 from citydb.formats.glb.metadata import Properties, columns_of
 from citydb.model import Floats, Ints, Json
-
-_TRIANGLES = 4
 
 
 class Relief(NamedTuple):
@@ -60,7 +58,7 @@ def relief_primitive(relief: Relief, local: Floats, mirrored: bool) -> Primitive
     normals = relief.normals * (1, -1 if mirrored else 1, 1)
     triangles = relief.triangles[:, ::-1] if mirrored else relief.triangles
     features = np.zeros(len(local), np.int64)
-    return Primitive(_TRIANGLES, "land", _single(local), _single(normals), features, triangles.ravel())
+    return Primitive(TRIANGLES, "land", _single(local), _single(normals), features, triangles.ravel())
 
 
 def relief_document(name: str, primitive: Primitive, tangent: tuple[Floats, Floats] | None = None) -> Document:
