@@ -4,10 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from citydb.geometry.measures import enclosed, integrate
 from citydb.model import Face, Frame, Shape
 
 GRID = np.array([2_683_000.0, 5_248_000.0, 400.0])
 METRES = Frame("EPSG:7415", "Amersfoort / RD New + NAP height")
+
+
+def volumes(packed):
+    """The volume that each shape encloses, whatever its type; NaN if it encloses none."""
+    return np.abs(enclosed(integrate(packed).moments))
 
 
 def surface(*faces, type="MultiSurface"):

@@ -98,13 +98,13 @@ def adjust(
     origin = roof.points[0].round()
     measured = roof.points - origin
     if sigmas is None:
-        sigmas = np.array([(sigma.plan, sigma.plan, sigma.height)] * len(used))
+        sigmas = np.array([(sigma.plan, sigma.plan, sigma.height)] * len(used), np.float64)
     contacts = Contacts()
     if len(roof.faces) > 1:
         reach = max(EXACT, TOUCH * sigma.plan if reach is None else reach)
         gap = SUPPORT * sqrt(2) * sigma.height
         contacts = find_contacts(measured.tolist(), roof.faces, free_edges(roof.faces), reach, gap)
-    problem = _Problem(measured, measured, sigmas, roof.faces, contacts, sigma.plan, regular)
+    problem = _Problem(measured, measured, sigmas, roof.faces, contacts, float(sigma.plan), regular)
 
     fit, blunders, rivals = _without_blunders(problem)
     points = fit.points

@@ -13,7 +13,7 @@ from citydb.model import Face, Floats, Rings, Shape
 from citydb.reconstruct.adjustment import adjust
 from citydb.reconstruct.contacts import free_edges
 from citydb.reconstruct.patches import triangulated
-from citydb.reconstruct.preprocessing import Prepared, check_spread, prepare
+from citydb.reconstruct.preprocessing import Prepared, check_spread, listed, prepare
 from citydb.reconstruct.roof import Roof, UnitInput, UnitResult
 from citydb.reconstruct.trees import tree_shape
 from citydb.survey import BOUNDARY, INTERIOR
@@ -117,7 +117,7 @@ def _outlined(unit: UnitInput) -> UnitInput:
 
 def _surface(unit: UnitInput, prepared: Prepared, result: UnitResult) -> tuple[Roof, UnitResult]:
     """One plane face if the points allow it, else triangles through the points as measured."""
-    doubts = list(prepared.doubts)
+    doubts, measured = list(prepared.doubts), set(prepared.free).union(*prepared.boundary)
     if not prepared.boundary:
         prepared = _within_hull(prepared)
         doubts.append("the points make no outline in their order, so one was guessed: code it BP")
@@ -127,9 +127,12 @@ def _surface(unit: UnitInput, prepared: Prepared, result: UnitResult) -> tuple[R
     if plane.fits and not plane.blunders and not prepared.free:
         points, faces = plane.roof.points, (prepared.boundary,)
         result = replace(result, rmse=plane.rmse, residuals=points - unit.points)
+    roof = Roof(points, faces)
+    if lost := sorted(measured.difference(roof.corners())):
+        doubts.append(f"left out for lying above or below another point: {listed(unit, lost)}")
     if doubts:
         result = replace(result, status="review", reason="; ".join(doubts))
-    return Roof(points, faces), result
+    return roof, result
 
 
 def _within_hull(prepared: Prepared) -> Prepared:

@@ -8,6 +8,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import hypot, sqrt
 
@@ -32,6 +33,7 @@ SAME = 3.5 * sqrt(2)
 _DETAIL = 0.3  # m: corners further apart in plan are never one, however coarse the survey
 _BOUNDARY_CODE = re.compile(rf"{BOUNDARY}(\d{{0,6}})")
 _THINNEST = 0.05  # m, root mean square: points no further from one line span no area
+_NAMED = 3  # points in one message
 _FEW = 16  # points, which are compared without a grid
 
 
@@ -58,6 +60,11 @@ class Prepared:
 def label(unit: UnitInput | Prepared, point: int) -> str:
     """What to call a point in a message."""
     return unit.labels[point] if point < len(unit.labels) else f"point {point + 1}"
+
+
+def listed(unit: UnitInput | Prepared, points: Sequence[int]) -> str:
+    """What to call several points in a message."""
+    return ", ".join(label(unit, point) for point in points[:_NAMED]) + (" and others" if len(points) > _NAMED else "")
 
 
 def one_place(sigma: Sigma) -> tuple[float, float]:
@@ -257,8 +264,7 @@ def _inside(
         elif not _join_boundary(xyz, rings, point, on_line):
             kept.append(point)
     if outside:
-        names = ", ".join(label(unit, point) for point in outside[:3]) + (" and others" if len(outside) > 3 else "")
-        doubts.append(f"left out for lying outside the boundary: interior {names}")
+        doubts.append(f"left out for lying outside the boundary: interior {listed(unit, outside)}")
     return kept
 
 

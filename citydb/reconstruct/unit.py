@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from math import hypot
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from citydb.model import Floats, Rings, Shape
 from citydb.reconstruct import auto, classes
 from citydb.reconstruct.adjustment import BLUNDER, Adjusted, adjust
 from citydb.reconstruct.finishing import Finished, Job, finish_all
-from citydb.reconstruct.preprocessing import Prepared, check_points, label, prepare
+from citydb.reconstruct.preprocessing import Prepared, check_points, label, listed, prepare
 from citydb.reconstruct.relaxation import relax
 from citydb.reconstruct.roof import Alternative, Roof, Status, UnitInput, UnitResult
 from citydb.reconstruct.solid import GroundError
@@ -178,6 +179,5 @@ def _strays(prepared: Prepared, adjusted: Adjusted) -> list[str]:
         off = np.abs((loose[:, :2] - centre[:2]) @ slope + centre[2] - loose[:, 2])
         near = shapely.dwithin(area, shapely.points(loose[:, :2]), 2 * BLUNDER * sigma.plan)
         stray &= ~near | (off > 1.25 * BLUNDER * hypot(sigma.height, *(slope * sigma.plan)))
-    names = [label(prepared, point) for point, lost in zip(unused, stray, strict=True) if lost]
-    more = " and others" if len(names) > 3 else ""
-    return [f"left out for lying in no face: {', '.join(names[:3])}{more}"] if names else []
+    lost = list(compress(unused, stray))
+    return [f"left out for lying in no face: {listed(prepared, lost)}"] if lost else []

@@ -5,13 +5,14 @@ import pytest
 
 from citydb.demo import roofs
 from citydb.demo.fieldwork import in_order
-from citydb.geometry.measures import volumes
 from citydb.geometry.packed import pack
 from citydb.geometry.validity import find_defects
 from citydb.reconstruct import unit as unit_module
 from citydb.reconstruct.preprocessing import MAX_POINTS, prepare
 from citydb.reconstruct.roof import UnitInput
 from citydb.reconstruct.unit import build_units
+from citydb.survey import Sigma
+from tests.bodies import volumes
 from tests.known_roofs import build_unit
 
 FAR = np.array([85_000.0, 446_000.0, 0.0])
@@ -175,6 +176,14 @@ def test_a_blunder_is_named_once_and_the_house_is_built_true():
     assert volume(result) == pytest.approx(GABLE_VOLUME, rel=1e-3)
 
 
+def test_an_accuracy_may_be_given_in_whole_numbers():
+    tall = [(4 * x, 4 * y, 4 * z) for x, y, z in [(0, 0, 12), *GABLE[1:]]]
+    faces = (((0, 1, 2, 5),), ((5, 2, 3, 4),))
+    result = build_unit(unit(tall, chosen=faces, sigma=Sigma(1, 1)))
+    assert result.status == "ok"
+    assert volume(result) == pytest.approx(4**3 * GABLE_VOLUME, rel=1e-3)
+
+
 def test_a_fault_in_an_engine_costs_only_its_unit(monkeypatch):
     monkeypatch.setattr(unit_module, "relax", lambda prepared: 1 / 0)
     broken, sound = build_units([unit(GABLE), unit(GABLE, engine="auto")])
@@ -215,6 +224,16 @@ def test_a_road_over_a_hill_passes_through_its_points_and_needs_no_ground():
     assert {face.kind for face in result.shape.faces} == {"traffic"}
     assert result.shape.points == pytest.approx(given.points, abs=0.001)
     assert plan_area(result.shape) == pytest.approx(480)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "interior", "lost"),
+    [(SQUARE, [(0, 0, 7)], "P4"), ([*SQUARE[:2], (10, 0, 7), (20, 5, 7), *SQUARE[2:]], [], "P1")],
+    ids=["interior", "step in the outline"],
+)
+def test_a_surface_names_the_point_that_it_cannot_pass_through(boundary, interior, lost):
+    result = build_unit(unit(boundary, interior, kind="road"))
+    assert (result.status, result.reason) == ("review", f"left out for lying above or below another point: {lost}")
 
 
 def test_a_lake_is_one_level_face_round_its_island():
