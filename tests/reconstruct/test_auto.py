@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -6,17 +7,17 @@ import shapely
 
 from citydb.demo import roofs
 from citydb.errors import ReconstructionError
-from citydb.geometry.measures import volumes
 from citydb.geometry.packed import pack
 from citydb.reconstruct.auto import structure
 from citydb.reconstruct.contacts import chains, free_edges, signed_area
 from citydb.reconstruct.preprocessing import prepare
 from citydb.reconstruct.roof import Roof, UnitInput
-from citydb.reconstruct.unit import build_unit
+from tests.bodies import volumes
 from tests.known_roofs import (
     HOUSES,
     battlements,
     box,
+    build_unit,
     circle,
     comb,
     convex_hip,
@@ -54,6 +55,38 @@ def test_a_spire_gives_way_to_a_forced_edge_and_a_wrong_point_is_doubted():
     assert solve(roof, 1, forced=[(0, 3)])[0] != face_set(roof.faces)
     roof.points[2, 2] += 1
     assert solve(roof, 1)[1].doubts
+
+
+def fan(eaves, peak=(0.0, 0.0, 4.0)):
+    return [[a, b, peak] for a, b in pairwise(eaves)]
+
+
+@both
+def test_other_roofs_with_their_eaves_on_a_circle_are_not_taken_for_spires(coded):
+    apse = roof_of(*fan(level(circle(5, 6, 0, 1.2 * np.pi))))
+    square = box(-4.0, -4.0, 4.0, 4.0, 0.0)
+    flat_bay = [square[1], (5.5, -1.5, 0.0), (5.5, 1.5, 0.0), square[2]]
+    for roof in (apse, roof_of(*fan([*square, square[0]]), flat_bay)):
+        for seed in range(1, 5):
+            faces, found = solve(roof, seed, coded=coded)
+            assert faces == face_set(roof.faces) or found.doubts, seed
+
+
+@both
+def test_a_point_along_an_eave_starts_no_side_of_a_spire(coded):
+    eaves = level(circle(4, 8))
+    middle = tuple(np.mean([eaves[-1], eaves[0]], axis=0))
+    roof = roof_of(*fan(eaves), [eaves[-1], middle, eaves[0], (0.0, 0.0, 4.0)])
+    assert solve(roof, coded=coded)[0] == face_set(roof.faces)
+
+
+@both
+def test_a_cone_may_be_measured_at_uneven_steps(coded):
+    angles = (np.arange(14) + np.random.default_rng(0).uniform(-0.3, 0.3, 14)) * 2 * np.pi / 14
+    eaves = level(zip(6 * np.cos(angles), 6 * np.sin(angles), strict=True))
+    roof = roof_of(*fan([*eaves, eaves[0]]))
+    faces, found = solve(roof, 1, coded=coded)
+    assert (faces, found.doubts) == (face_set(roof.faces), ())
 
 
 @both
