@@ -75,11 +75,6 @@ def face_figures(packed: Packed) -> FaceFigures:
     return FaceFigures(area, normal, slope, azimuth)
 
 
-def volumes(packed: Packed) -> Floats:
-    """(s,): the volume that each shape encloses, whatever its type; NaN if it encloses none."""
-    return np.abs(enclosed(integrate(packed).moments))
-
-
 def enclosed(moments: Floats) -> Floats:
     """(n,): the volumes of surfaces with these moments; negative if turned inside out, NaN if not closed.
 

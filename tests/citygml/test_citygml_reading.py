@@ -7,10 +7,10 @@ import pytest
 from citydb.errors import InputError, LimitError
 from citydb.formats.citygml import reader, scanning
 from citydb.formats.streams import EmptyModelError
-from citydb.geometry.measures import face_figures, volumes
+from citydb.geometry.measures import face_figures
 from citydb.geometry.packed import pack
 from citydb.geometry.validity import find_defects
-from tests.bodies import house
+from tests.bodies import house, volumes
 from tests.model_files import read_file
 
 SURFACES = {"roof": "RoofSurface", "wall": "WallSurface", "ground": "GroundSurface"}

@@ -13,11 +13,10 @@ from citydb.formats.citygml.ids import gml_id, original_id
 from citydb.formats.citygml.writer import write_citygml
 from citydb.formats.streams import Target
 from citydb.geometry.crs import any_frame
-from citydb.geometry.measures import volumes
 from citydb.geometry.packed import pack
 from citydb.geometry.validity import find_defects
 from citydb.model import SURFACE_TYPES, Entity
-from tests.bodies import METRES, box, combined, house, placed, surface, terrain, turned
+from tests.bodies import METRES, box, combined, house, placed, surface, terrain, turned, volumes
 from tests.model_files import HOSTILE, read_file, small_model
 
 

@@ -6,10 +6,10 @@ import shapely
 from pytest import approx
 
 from citydb.geometry.figures import feature_figures
-from citydb.geometry.measures import face_figures, volumes
+from citydb.geometry.measures import face_figures
 from citydb.geometry.packed import pack
 from citydb.model import Entity, Frame
-from tests.bodies import METRES, box, combined, house, placed, prism, rectangle, star, surface, terrain, turned
+from tests.bodies import METRES, box, combined, house, placed, prism, rectangle, star, surface, terrain, turned, volumes
 
 
 def building(*shapes):

@@ -7,13 +7,13 @@ import pytest
 import shapely
 
 from citydb.errors import LimitError
-from citydb.geometry.measures import volumes
 from citydb.geometry.packed import pack
 from citydb.geometry.validity import find_defects
 from citydb.reconstruct.split_merge_shape.alignment import align
 from citydb.reconstruct.split_merge_shape.block import BlockInput, Choice
 from citydb.reconstruct.split_merge_shape.engine import build_blocks
 from citydb.reconstruct.split_merge_shape.regions import find_regions
+from tests.bodies import volumes
 from tests.roof_lines import ORIGIN, flat, gable, hipped, path, placed, ring, surveyed, warped
 
 

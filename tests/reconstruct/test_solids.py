@@ -5,13 +5,13 @@ import pytest
 import shapely
 
 from citydb.errors import ReconstructionError
-from citydb.geometry.measures import volumes
 from citydb.geometry.packed import pack
 from citydb.geometry.validity import find_defects
 from citydb.reconstruct.finishing import Job, finish_all
 from citydb.reconstruct.roof import Roof
 from citydb.reconstruct.solid import GroundError, build_solid
 from citydb.survey import Sigma
+from tests.bodies import volumes
 
 FAR = np.array([2_683_000.0, 1_248_000.0, 0.0])
 
