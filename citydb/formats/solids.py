@@ -35,9 +35,9 @@ def _with_parents(surfaces: Sequence[Json], wanted: Iterable[object]) -> dict[in
     """The new number of each of the wanted, and of the walls that they are windows in."""
     kept: set[int] = set()
     for number in wanted:
-        while isinstance(number, int) and 0 <= number < len(surfaces) and number not in kept:
-            kept.add(number)
-            number = surfaces[number].get("parent")
+        while (index := _index(number)) is not None and 0 <= index < len(surfaces) and index not in kept:
+            kept.add(index)
+            number = surfaces[index].get("parent")
     return {old: new for new, old in enumerate(sorted(kept))}
 
 
@@ -51,4 +51,9 @@ def _relinked(surface: Json, kept: dict[int, int]) -> Json:
 
 
 def _new(number: object, kept: dict[int, int]) -> int | None:
-    return kept.get(number) if isinstance(number, int) else None
+    return None if (index := _index(number)) is None else kept.get(index)
+
+
+def _index(number: object) -> int | None:
+    """CityJSON may spell one as 1.0."""
+    return int(number) if isinstance(number, int | float) and number % 1 == 0 else None
