@@ -358,7 +358,8 @@ def test_a_file_is_sent_with_its_options_and_a_bad_one_is_explained(site_page, s
     site_page.get_by_label("Operator").fill("ada")
     held = []
     site_page.route("**/measurements?*", lambda route: held.append(route), times=1)
-    choose("notes.csv", "remember,the,milk\n")
+    with site_page.expect_request("**/measurements?*"):
+        choose("notes.csv", "remember,the,milk\n")
     choose("bare.csv", rows("chosen", gable(), 100, 60))
     site_page.get_by_label("Operator").fill("for the next file")
     held[0].continue_()
