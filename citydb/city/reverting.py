@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from citydb.city.refresh import refresh
 from citydb.city.report import Progress, Report
-from citydb.errors import InputError, NotFoundError
+from citydb.errors import ConflictError, InputError, NotFoundError
 from citydb.store import blocks, history, measurements, units
 from citydb.store.database import Connection, Database
 from citydb.store.history import Revision, Step, SurveyRecord
@@ -41,8 +41,10 @@ def unit_history(database: Database, id_: str) -> list[Step]:
     return found
 
 
-def revert_unit(database: Database, unit: str, to: int | None = None, *, operator: str | None = None) -> Report:
-    """Go back to the unit's version number `to`, or one step."""
+def revert_unit(
+    database: Database, unit: str, to: int | None = None, *, steps: int | None = None, operator: str | None = None
+) -> Report:
+    """Go back to the unit's version number `to`, or one step. With `steps`, only if it has just so many versions."""
     report = Report()
     with database.write("revert", unit, operator) as tx:
         numbers = {step.version: step.number for step in history.steps(tx.connection, [unit])}
@@ -53,6 +55,8 @@ def revert_unit(database: Database, unit: str, to: int | None = None, *, operato
             )
         if not numbers:
             raise NotFoundError(f"there is no unit of points named {unit!r}; to revert a survey, use --survey")
+        if steps not in (None, len(numbers)):
+            raise ConflictError(f"unit {unit} has changed since you looked at it; look again")
         current = units.versions_by_name(tx.connection, [unit])[unit]
         if to is not None and not 1 <= to <= len(numbers):
             raise InputError(f"unit {unit} has no version {to}; its versions are 1 to {len(numbers)}")

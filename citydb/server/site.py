@@ -1,7 +1,7 @@
 """What the routes of one server process share."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import ParamSpec, TypeVar
 
@@ -31,8 +31,10 @@ class _Timed(Database):
     def __init__(self, database: Database) -> None:
         self.__dict__ = database.__dict__
 
-    def read(self, timeout: float | None = None) -> AbstractContextManager[Connection]:
-        return super().read(timeout or QUERY_TIMEOUT_S)
+    @contextmanager
+    def read(self, timeout: float | None = None) -> Iterator[Connection]:
+        with super().read(timeout or QUERY_TIMEOUT_S) as connection:
+            yield connection
 
 
 class Site:

@@ -91,6 +91,7 @@ class UnitEdit(_Body):
 
 class Reversal(_Body):
     to: int | None = Field(None, description="The number of a step of the history; by default, one step back.")
+    steps: int | None = Field(None, description="Refuse with 409 unless the history still has this many steps.")
     operator: Text = DEFAULT_OPERATOR
 
 
@@ -148,4 +149,5 @@ async def edit(request: Request, id: str) -> Response:
 async def revert(request: Request, id: str) -> Response:
     """Take a unit back to an earlier step of its history."""
     site, body = site_of(request), await json_body(request, Reversal)
-    return report_reply(request, await site.as_write(revert_unit, site.database, id, body.to, operator=body.operator))
+    report = await site.as_write(revert_unit, site.database, id, body.to, steps=body.steps, operator=body.operator)
+    return report_reply(request, report)

@@ -129,6 +129,7 @@ def test_an_edit_is_refused_if_stale_and_can_be_reverted(site):
     assert site.post("units/a%2Fb/edit", {"move": raised, "version": version}).status_code == 200
     assert figure(site, "a%2Fb") == pytest.approx(10)
     assert "has changed" in detail_of(site.post("units/a%2Fb/edit", {"drop": [1], "version": version}), 409)
+    assert "has changed" in detail_of(site.post("units/a%2Fb/revert", {"steps": 1}), 409)
     assert site.client.post("units/a%2Fb/revert", headers=AUTHORISED).status_code == 200
     assert figure(site, "a%2Fb") == pytest.approx(9)
 

@@ -28,17 +28,14 @@ export function unitPage(app, id, { queue = [] } = {}) {
 
   const goOn = () => (following == null ? app.panel.back() : app.panel.replace(unitPage(app, following, { queue })));
 
-  /** With `steps`, only if the unit's history has no more than so many: going back would undo the others unseen. */
-  async function write(route, body, words, steps) {
+  /** A revert names the `steps` of the history as they were seen, or it would undo a colleague's later ones. */
+  async function write(route, body, words) {
     if (busy) return;
     busy = content.ariaBusy = true;
     try {
-      const before = { to: unit.history.length };
-      if (steps && (await get("viewer/data/unit", { id })).history.length > steps) {
-        throw new Error(`unit ${id} has changed since you looked at it; look again`);
-      }
+      const to = unit.history.length;
       const report = await post(`units/${encodeURIComponent(id)}/${route}`, body);
-      const goBack = () => write("revert", before, "Undid the change", before.to + 1);
+      const goBack = () => write("revert", { to, steps: to + 1 }, "Undid the change");
       const undo = route === "edit" && !unit.lines && button("Undo", goBack, { class: "text" });
       toast(`${id}: ${words}.`, { action: undo, topic: "edit" });
       const settled = "choose" in body && report.units.every(({ status }) => status === "ok");
@@ -72,7 +69,7 @@ export function unitPage(app, id, { queue = [] } = {}) {
         "li",
         {},
         el("div", {}, sentence(change), el("p", { class: "faint" }, `${moment(made_at)} by ${operator}`)),
-        canRevert && i > 0 && button("Restore", () => write("revert", { to }, `Restored step ${to}`, unit.history.length), { class: "text" }),
+        canRevert && i > 0 && button("Restore", () => write("revert", { to, steps: unit.history.length }, `Restored step ${to}`), { class: "text" }),
       );
     return folding("History", { count: unit.history.length }, el("ol", { class: "history" }, unit.history.toReversed().map(step)));
   }
