@@ -31,6 +31,7 @@ GRID_SOURCE = "https://cdn.proj.org/"
 _WORLD_GEOIDS = {"us_nga_egm08_25.tif": "EGM2008", "us_nga_egm96_15.tif": "EGM96", "egm96_15.gtx": "EGM96"}
 _SYSTEM_FOLDERS = ("/usr/share/proj", "/usr/local/share/proj", "/opt/homebrew/share/proj")
 _GRID = re.compile(r"(?<=grids=)\S+|(?<=\+file=)\S+|(?<=\+model=)\S+")
+_SPECK_DEGREES = 1e-6
 _COMPASS = {"east": (1, 0), "north": (0, 1), "west": (-1, 0), "south": (0, -1)}
 
 
@@ -222,10 +223,17 @@ def _place(
     return rough.transform(*home, direction="INVERSE"), home
 
 
+def _area_around(longitude: float, latitude: float) -> AreaOfInterest:
+    """For an area of no size, PROJ before 9.5 offers only the operation that leaves out the change of datum."""
+    west, east = np.clip([longitude - _SPECK_DEGREES, longitude + _SPECK_DEGREES], -180, 180)
+    south, north = np.clip([latitude - _SPECK_DEGREES, latitude + _SPECK_DEGREES], -90, 90)
+    return AreaOfInterest(west, south, east, north)
+
+
 def _operations(source: CRS, target: str, at: tuple[float, float] | None) -> list[_Operation]:
     """Every operation that PROJ knows for this longitude and latitude, installed or not, the most accurate first."""
     with warnings.catch_warnings(action="ignore"):
-        area = AreaOfInterest(*at, *at) if at else None
+        area = _area_around(*at) if at else None
         group = TransformerGroup(source, target, area_of_interest=area)  # type: ignore[arg-type]
 
     def found() -> Iterator[_Operation]:
