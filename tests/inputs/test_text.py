@@ -75,8 +75,11 @@ def test_arguments_that_are_not_utf8_are_refused_by_a_message(cli, tmp_path):
 
 def test_a_filter_leaves_nothing_behind_that_a_read_only_transaction_allows(cli, sql, tmp_path):
     cli("import", Model().houses("a").save(tmp_path / "a.json"))
-    for where in ("lo_from_bytea(0, 'x') > 0", "set_config('search_path', 'x', false) = 'x'"):
-        assert "1 building" in cli("query", "--format", "geojson", "--where", where).stderr
+    query = ("query", "--format", "geojson", "--where")
+    assert "1 building" in cli(*query, "set_config('search_path', 'x', false) = 'x'").stderr
+    [(refused,)] = sql("select current_setting('server_version_num')::int >= 160000")
+    said = cli(*query, "lo_from_bytea(0, 'x') > 0", status=int(refused)).stderr
+    assert ("read-only transaction" if refused else "1 building") in said
     assert sql("select count(*) from pg_largeobject_metadata") == [(0,)]
 
 
