@@ -1,5 +1,6 @@
 """The model's edges drawn on an image: the operator's check of its orientation, and of the model."""
 
+import io
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -101,8 +102,10 @@ def write_overlay(
             dashed = inside & behind & ((rows + columns) // 3 % 2 == 0) & hidden
             picture[rows[dashed], columns[dashed]] = HIDDEN
             picture[rows[inside & ~behind], columns[inside & ~behind]] = VISIBLE
+    packed = io.BytesIO()  # Pillow does not notice when a full disk takes only part of a JPEG's last block.
+    Image.fromarray(picture).save(packed, _FORMATS[out.suffix.lower()], **_options(out))
     with replacing(out) as draft:
-        Image.fromarray(picture).save(draft, _FORMATS[out.suffix.lower()], **_options(out))
+        draft.write_bytes(packed.getbuffer())
     left, top, columns, rows = window.tolist()
     return OverlayReport(stored.name, len(near), (left, top, columns, rows), scale)
 

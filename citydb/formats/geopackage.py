@@ -5,10 +5,11 @@ A table's columns are known only after its last row, so the rows wait in tempora
 
 import pickle
 import re
+import sqlite3
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -67,7 +68,7 @@ def write_geopackage(path: Path, features: Iterable[Entity], target: Target) -> 
         try:
             for each in sorted(layers.values(), key=lambda each: (each.name in _OWN_LAYERS, each.name)):
                 each.write(path, target.frame.crs)
-        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, sqlite3.Error) as error:
             raise OutputError(f"cannot write {path.name}: {error}") from error
     return lost_faces_note(lost)
 
@@ -142,6 +143,15 @@ def _face_geometries(shape: Shape) -> Iterator[bytes | None]:
             yield _words(_WKB["Polygon"], len(rings)) + b"".join(closed)
 
 
+def _is_finished(path: Path, layer: str, *, indexed: bool) -> bool:
+    """GDAL adds a layer's index and the two triggers that count its rows as it closes the file, and hides a failure."""
+    with closing(sqlite3.connect(path)) as file:
+        query = "select sql from sqlite_master where type = 'trigger' and tbl_name = ?"
+        triggers = [text for (text,) in file.execute(query, [layer])]
+    counting = sum("gpkg_ogr_contents" in text for text in triggers)
+    return counting >= 2 and (not indexed or len(triggers) > counting)
+
+
 class _Layer:
     """The rows of one table, kept on disk until all have come."""
 
@@ -175,6 +185,8 @@ class _Layer:
                 # Older GDAL, and so older QGIS, warns of the newest version, which adds nothing that is used here.
                 dataset_options=None if path.exists() else {"VERSION": "1.2"},
             )
+            if rows and not _is_finished(path, self.name, indexed=self._geometry_type is not None):
+                raise OutputError(f"cannot write {path.name}: its layer {self.name} is unfinished; is the disk full?")
 
     def _runs(self) -> Iterator[list[_Row]]:
         end, rows = self._spool.tell(), list[_Row]()

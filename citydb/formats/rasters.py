@@ -10,7 +10,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,9 @@ from rasterio.errors import CRSError as GDALCRSError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
-from citydb.errors import CRSError, InputError, LimitError
+from citydb.errors import CRSError, InputError, LimitError, OutputError
 from citydb.formats import ascii_grid
+from citydb.formats.cog import tiles_end_by
 from citydb.formats.text import open_text
 from citydb.geometry.crs import any_frame, parse_crs, plan_of
 from citydb.model import Box, Floats
@@ -309,11 +310,15 @@ def _tiled_copy(path: Path, target: Path) -> Path:
     layout = {"width": header.columns, "height": header.rows, "count": 1, "dtype": "float32", "tiled": True}
     with rasterio.Env(**_GDAL), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with rasterio.open(target, "w", driver="GTiff", transform=transform, **layout) as file:
-            for number, rows in enumerate(ascii_grid.read_rows(path, path.name, header, _TILE)):
-                cells = np.where(rows == header.no_data, np.nan, rows).astype(np.float32)
-                file.write(cells, 1, window=Window(0, number * _TILE, header.columns, len(rows)))
-    return target
+        with suppress(RasterioError):
+            with rasterio.open(target, "w", driver="GTiff", transform=transform, **layout) as file:
+                for number, rows in enumerate(ascii_grid.read_rows(path, path.name, header, _TILE)):
+                    cells = np.where(rows == header.no_data, np.nan, rows).astype(np.float32)
+                    file.write(cells, 1, window=Window(0, number * _TILE, header.columns, len(rows)))
+            with rasterio.open(target) as file:
+                if tiles_end_by(file, target.stat().st_size):
+                    return target
+    raise OutputError(f"cannot write a working copy of {path.name} in {tempfile.gettempdir()}; is the disk full?")
 
 
 def _beside(path: Path, *suffixes: str) -> str | None:

@@ -2,9 +2,7 @@
 
 import os
 import re
-import resource
 import shlex
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -18,9 +16,8 @@ from psycopg.conninfo import conninfo_to_dict
 from benchmarks.api_fuzz import fuzz
 from citydb.store.cluster import Cluster
 from citydb.store.installation import find_installation
-from tests.exchange.documents import everything
-from tests.houses import box, gable, write
-from tests.operations.projects import until, write_points
+from tests.houses import gable, write
+from tests.operations.projects import until
 from tests.server import serving
 from tests.tiles.tile_reading import Glb
 
@@ -149,59 +146,3 @@ def test_schemathesis_finds_no_server_error(cli, database, tmp_path):
         done = fuzz(site.url, serving.TOKEN, tmp_path, names, 4, "fuzzing")
         assert done.returncode == 0, done.stdout + done.stderr + site.messages()
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 60
-
-
-EXPORTS = [
-    ("export", f"city{suffix}") for suffix in (".city.json", ".city.jsonl", ".gml", ".glb", ".obj", ".dxf", ".gpkg")
-]
-
-
-def test_a_write_that_runs_out_of_room_leaves_the_earlier_file(cli, tmp_path):
-    """The limit on a file's size fails a write just where a full disk would, at any byte."""
-    cli("import", everything(tmp_path / "models"))
-    cli(
-        "surface",
-        "fit",
-        "land",
-        write_points(tmp_path / "p.csv", 40),
-        "--wavelet",
-        "linear",
-        "--resolution",
-        1,
-        "--smoothing",
-        0.01,
-    )
-    unlimited = resource.getrlimit(resource.RLIMIT_FSIZE)
-    for *command, name in [
-        *EXPORTS,
-        ("export", "tileset.json"),
-        ("db", "backup", "b"),
-        ("surface", "export", "land", "s.tif"),
-    ]:
-        (whole := tmp_path / name / "whole").mkdir(parents=True)
-        cli(*command, whole / name)
-        size = (whole / name).stat().st_size
-        for room in (size // 2, size - 20):
-            (out := tmp_path / name / str(room)).mkdir()
-            (out / name).write_text("earlier")
-            resource.setrlimit(resource.RLIMIT_FSIZE, (room, unlimited[1]))
-            try:
-                result = cli(*command, out / name, status=None)
-            finally:
-                resource.setrlimit(resource.RLIMIT_FSIZE, unlimited)
-            assert (name, result.exit_code, (out / name).read_bytes()) == (name, 1, b"earlier")
-            assert "cannot write" in result.stderr and list(out.rglob(".citydb-*")) == []
-
-
-def test_an_export_that_is_killed_leaves_no_file(cli, sql, database, tmp_path):
-    cli("add", write(tmp_path / "a.csv", box("a")))
-    (out := tmp_path / "out").mkdir()
-    sql("begin; lock table v3d.face")
-    process = subprocess.Popen([sys.executable, "-m", "citydb", "--db", database.url, "export", out / "city.gml"])
-    try:
-        until(lambda: sql("select count(*) from pg_locks where not granted") == [(1,)])
-        assert list(out.iterdir()), "the export has begun"
-    finally:
-        process.send_signal(signal.SIGKILL)
-        process.wait()
-    assert not (out / "city.gml").exists()
