@@ -30,6 +30,7 @@ from citydb.model import Floats
 from citydb.store.database import Database
 from citydb.surface.choice import Wishes
 from citydb.surface.in_memory import fit
+from citydb.surface.normals import on_one_thread
 from citydb.surface.wavelets import wavelet
 
 PARTS = ("delft", "theory", "rough", "growth")
@@ -38,8 +39,9 @@ HOME = np.array([85_000.0, 447_000.0, 0.0])
 SMALL_SIDE_M, POINTS_PER_M2 = 192, 4
 
 
+@on_one_thread
 def delft() -> None:
-    """Both methods get the same points, one after the other, on one thread."""
+    """Both methods get the same points, one after the other. A second thread would only spin, and be counted."""
     clouds = [open_cloud(path) for path in sorted((DATA / "heights" / "delft").glob("*.laz"))]
     points = np.concatenate([chunk.points for cloud in clouds for chunk in cloud.chunks({GROUND, BUILDING})])
     fit(with_sigma(points[:500]), Wishes())

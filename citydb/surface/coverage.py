@@ -14,6 +14,7 @@ from scipy.spatial import Delaunay, QhullError
 
 from citydb.model import Floats
 from citydb.surface.model import Key, Mask, Settings
+from citydb.surface.normals import on_one_thread
 
 BLOCKS_IN_GAP = 8
 FREE_CELLS = 3
@@ -89,6 +90,7 @@ def _blocks(settings: Settings, points: Floats) -> Floats:
     return numbers
 
 
+@on_one_thread
 def _bridged(settings: Settings, key: Key, marks: Floats, places: Floats) -> Floats:
     """(n, 2): heights and standard deviations in the triangles that are small enough; elsewhere NaN."""
     found: Floats = np.full((len(places), 2), np.nan)
