@@ -72,9 +72,9 @@ def counted(number: int, noun: str) -> str:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
+def progress(label: str, *, shown: bool = True) -> Iterator[Callable[[int, int | None], None]]:
     """Give a function to call with the work done and its total. It draws a bar where there is a terminal."""
-    if _quiet() or not sys.stderr.isatty():
+    if not shown or _quiet() or not sys.stderr.isatty():
         yield lambda done, total: None
         return
     from rich.console import Console

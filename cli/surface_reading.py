@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
@@ -43,15 +44,13 @@ def sample(name: str, file: Path, **options: Any) -> None:
     from citydb.city.surface_queries import Sampling, sample_file
 
     sampling, header = Sampling(), "x,y,z,sigma\n"
-    for chunk in sample_file(
-        open_database(), name, Path("/dev/stdin") if str(file) == "-" else file, sampling, **options
-    ):
-        lines = (
-            ",,,\n" if math.isnan(x) else f"{x!r},{y!r},,\n" if math.isnan(z) else f"{x!r},{y!r},{z:.6f},{sigma:.6f}\n"
-            for x, y, z, sigma in chunk.tolist()
-        )
-        click.echo(header + "".join(lines), nl=False)
-        header = ""
+    chunks = sample_file(open_database(), name, Path("/dev/stdin") if str(file) == "-" else file, sampling, **options)
+    # A bar would garble rows that are printed or typed on the same terminal.
+    with progress("sampling", shown=not sys.stdout.isatty() and str(file) != "-") as advance:
+        for chunk in chunks:
+            click.echo(header + "".join(_sampled_row(*row) for row in chunk.tolist()), nl=False)
+            header = ""
+            advance(sampling.places, None)
     click.echo(header, nl=False)
     warn_of([f"note: {note}" for note in sampling.notes], "they are of the same kind")
     warn_of([f"not read: {fault}" for fault in sampling.faults], "each has an empty row")
@@ -59,6 +58,12 @@ def sample(name: str, file: Path, **options: Any) -> None:
         say(f"{name} has no height at {sampling.without_height:,} of {counted(sampling.places, 'place')}")
     if sampling.faults:
         click.get_current_context().exit(PARTLY_FAILED)
+
+
+def _sampled_row(x: float, y: float, z: float, sigma: float) -> str:
+    if math.isnan(x):
+        return ",,,\n"
+    return f"{x!r},{y!r},,\n" if math.isnan(z) else f"{x!r},{y!r},{z:.6f},{sigma:.6f}\n"
 
 
 @click.command()

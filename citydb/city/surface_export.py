@@ -67,7 +67,7 @@ def export_surface(
         if kind == "tif":
             _write_raster(connection, surface, grid, report, path, progress)
         elif kind == "glb":
-            _write_mesh(connection, surface, box, report, path)
+            _write_mesh(connection, surface, box, report, path, progress)
         else:
             _write_picture(connection, surface, grid, report, path, residuals, progress)
     return report
@@ -182,7 +182,9 @@ def _write_raster(
             raster.write(*block)
 
 
-def _write_mesh(connection: Connection, surface: Surface, box: Box, report: SurfaceExport, path: Path) -> None:
+def _write_mesh(
+    connection: Connection, surface: Surface, box: Box, report: SurfaceExport, path: Path, progress: Progress | None
+) -> None:
     """Its vertices span the box exactly, so that the meshes of boxes that adjoin do too."""
     from citydb.formats.glb.relief import relief_document, relief_of, relief_primitive
     from citydb.geometry.earth import is_mirrored
@@ -192,9 +194,12 @@ def _write_mesh(connection: Connection, surface: Surface, box: Box, report: Surf
         box[k] + (box[k + 2] - box[k]) * np.arange(-1, count + 2) / count
         for k, count in enumerate((report.columns, report.rows))
     )
-    strips = np.array_split(ys, 1 + len(xs) * len(ys) // 250_000)
-    heights = np.vstack([heights_on(connection, surface, xs, part, report.level)[0] for part in strips if len(part)])
-    relief, mirrored = relief_of(xs, ys, heights, frame.scale), is_mirrored(frame)
+    parts, strips = np.array_split(ys, min(len(ys), 1 + len(xs) * len(ys) // 250_000)), []
+    for part in parts:
+        strips.append(heights_on(connection, surface, xs, part, report.level)[0])
+        if progress:
+            progress(len(strips), len(parts))
+    relief, mirrored = relief_of(xs, ys, np.vstack(strips), frame.scale), is_mirrored(frame)
     if not len(relief.triangles):
         raise NotFoundError(f"the surface {surface.name} has no heights in that box, or too few for this resolution")
     origin = [float(round((box[0] + box[2]) / 2)), float(round((box[1] + box[3]) / 2)), 0.0]

@@ -10,6 +10,7 @@ from pytest import approx
 
 import citydb
 from citydb.city import surface_change, surface_intake
+from citydb.city.surface_export import export_surface
 from citydb.city.surface_intake import Inputs
 from citydb.city.surfaces import fit_surface
 from citydb.city.terrain_tiles import TerrainTiles
@@ -250,6 +251,9 @@ def test_each_stage_of_long_work_tells_its_progress(database, tmp_path):
     assert told[:2] == [(80, None), (80, 80)] and told[-1][0] == told[-1][1]
     TerrainTiles(Tiles(database, 0)).export("s", tmp_path / "t" / "tileset.json", lambda *state: told.append(state))
     assert told[-1] == (len(list((tmp_path / "t").rglob("*.glb"))) + 1,) * 2
+    told.clear()
+    export_surface(database, "s", tmp_path / "s.glb", resolution=0.05, progress=lambda *state: told.append(state))
+    assert len(told) > 1 and told == [(done + 1, len(told)) for done in range(len(told))]
 
 
 def test_the_python_api(database, tmp_path):
