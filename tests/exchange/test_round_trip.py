@@ -53,6 +53,19 @@ def test_exports_pass_the_schema(cli, shared, tmp_path):
     assert "level of detail 4" in output
 
 
+@pytest.mark.parametrize("name", ["out.city.json", "out.city.jsonl", "out.gml"])
+def test_each_solid_of_a_building_keeps_its_place_and_size(cli, sql, tmp_path, name):
+    model = Model()
+    shells = [[model.shell(0)], [model.shell(30, size=4)]]
+    model.add("pair", "Building", {"type": "MultiSolid", "lod": "2", "boundaries": shells})
+    cli("import", model.save(tmp_path / "in.json"))
+    cli("export", tmp_path / name)
+    cli("remove", "pair")
+    cli("import", tmp_path / name)
+    figures = "select volume, st_xmin(footprint), st_xmax(footprint) from city.building"
+    assert sql(figures) == [(pytest.approx(10**3 + 4**3), 85000, 85034)]
+
+
 def test_each_solid_of_a_building_is_exported_with_its_own_semantics(cli, tmp_path):
     model = Model()
     shells = [[model.shell(0)], [model.shell(30)]]

@@ -142,13 +142,12 @@ class _Draft:
             self.piece.vertex_marks += self._on_grid(np.array([instance["anchor"]], np.float64))
             placed = {"template": _TEMPLATE, "boundaries": [_VERTEX], "transformationMatrix": instance["matrix"]}
             return [{"type": "GeometryInstance", **placed}]
-        numbers = self._on_grid(shape.points)
         if allows(object_type, shape.type):
-            return [self._primitive(shape, numbers)]
+            return [self._primitive(shape, self._on_grid(shape.points))]
         parts = conforming(object_type, shape)
         done = "although CityJSON does not allow it" if parts[0] is shape else f"as {parts[0].type}, as CityJSON asks"
         self.changes[f"the {shape.type} of a {object_type} was written {done}"] += 1
-        return [self._primitive(part, numbers) for part in parts]
+        return [self._primitive(part, self._on_grid(part.points)) for part in parts]
 
     def _primitive(self, shape: Shape, numbers: list[int]) -> Json:
         rings, kinds, _, _, surfaces, finishes = zip(*shape.faces, strict=True)
