@@ -25,6 +25,8 @@ TOP_LEVEL = 8
 QUALITY = 88
 FROM_FILE = "file"
 """The origin of an orthoimage that was made apart."""
+_COVERED = "covered"
+"""The origin of what is left of a picture after a coarser one was made from the images."""
 
 
 def write_squares(tx: Transaction, level: int, squares: Mapping[Key, Square], origins: Mapping[Key, str]) -> None:
@@ -32,7 +34,7 @@ def write_squares(tx: Transaction, level: int, squares: Mapping[Key, Square], or
     announce_terrain(tx)
     squares = {key: square for key, square in squares.items() if square[..., 3].any()}
     for key, square in squares.items():
-        _uncover(tx, level, key, square[..., 3] > 0)
+        _uncover(tx, level, key, square[..., 3] > 0, keep_origins=origins[key] == FROM_FILE)
     for at in range(level, max(level, TOP_LEVEL) + 1):
         parents: dict[Key, Square] = {}
         for (east, north), square in squares.items():
@@ -50,7 +52,7 @@ def write_squares(tx: Transaction, level: int, squares: Mapping[Key, Square], or
         squares = parents
 
 
-def _uncover(tx: Transaction, level: int, key: Key, covered: NDArray[np.bool_]) -> None:
+def _uncover(tx: Transaction, level: int, key: Key, covered: NDArray[np.bool_], *, keep_origins: bool) -> None:
     """Finer squares show before coarser ones, so they lose the pixels that are being covered, and no others."""
     finer = tx.connection.execute(query("finer_drape"), {"level": level, "east": key[0], "north": key[1]}, binary=True)
     for at, east, north, mask in finer.fetchall():
@@ -58,11 +60,15 @@ def _uncover(tx: Transaction, level: int, key: Key, covered: NDArray[np.bool_]) 
         rows, columns = ((first * SIDE + np.arange(SIDE)) // across for first in (~north % across, east % across))
         before = _unpacked(mask)
         left, values = before & ~covered[np.ix_(rows, columns)], {"level": at, "east": east, "north": north}
-        if not left.any():
-            tx.connection.execute(query("delete_drape_square"), values)
-        elif (left != before).any():
+        if (left == before).all():
+            continue
+        if not keep_origins:
+            tx.connection.execute(query("outdate_drape_squares"), values | {"origin": _COVERED})
+        if left.any():
             changes = {"mask": np.packbits(left).tobytes(), "revision": tx.revision}
             tx.connection.execute(query("mask_drape_square"), values | changes)
+        else:
+            tx.connection.execute(query("delete_drape_square"), values)
 
 
 def origins_of(connection: Connection, level: int) -> list[tuple[Key, str]]:

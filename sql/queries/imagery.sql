@@ -166,6 +166,12 @@ from generate_series((select min(level) from v3d.drape), %(level)s::integer - 1)
 update v3d.drape set mask = %(mask)b, revision = %(revision)s
 where (level, east, north) = (%(level)s, %(east)s, %(north)s);
 
+-- name: outdate_drape_squares
+-- The four squares under one parent are made together.
+update v3d.drape set origin = %(origin)s
+where level = %(level)s and origin <> ''
+    and east in (%(east)s::bigint, %(east)s::bigint # 1) and north in (%(north)s::bigint, %(north)s::bigint # 1);
+
 -- name: delete_drape_square
 delete from v3d.drape where (level, east, north) = (%(level)s, %(east)s, %(north)s);
 

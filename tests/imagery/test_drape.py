@@ -40,6 +40,17 @@ def test_the_ground_is_draped_no_finer_than_the_images_are(cli, sql):
     assert sql("select 2.0 ^ min(level) from v3d.drape") == [(0.5,)]
 
 
+@pytest.mark.parametrize("east", [20, 128])
+def test_a_coarse_drape_gives_way_to_a_fine_one_again(cli, database, east):
+    draped(cli)
+    place = (0, -100, 16, -84)
+    fine = lying(database, *place)
+    cli("texture", "--bbox", f"{X - 8},{Y - 112},{X + east},{Y - 64}", "--resolution", 4)
+    assert np.abs(lying(database, *place) - fine).mean() > 1
+    assert draped(cli) > 0
+    assert np.abs(lying(database, *place) - fine).mean() < 0.5
+
+
 def test_what_was_draped_while_an_image_was_damaged_is_draped_again(cli, flight, tmp_path):
     own = shutil.copytree(flight, tmp_path / "own")
     cli("images", "add", own / "flight.csv")
