@@ -207,11 +207,17 @@ def open_rasters(paths: Iterable[str | os.PathLike[str]]) -> Iterator[Mosaic]:
         rasters = [_raster(Path(path), Path(scratch) / f"{number}.tif") for number, path in enumerate(paths)]
         if not rasters:
             raise InputError("no raster was given")
-        named = [(raster.name, plan_of(parse_crs(raster.system))) for raster in rasters if raster.system]
-        for name, crs in named[1:]:
-            if not crs.equals(named[0][1], ignore_axis_order=True):
-                raise CRSError(f"{named[0][0]} is in {named[0][1].name} and {name} in {crs.name}: give them in turn")
+        _check_systems({raster.system: raster.name for raster in reversed(rasters) if raster.system})
         yield Mosaic(tuple(rasters))
+
+
+def _check_systems(names: dict[str, str]) -> None:
+    """Of each wording of a system, a file that has it. Only their codes tell that two wordings mean the same."""
+    if len(names) > 1:
+        *others, (first, own) = ((name, plan_of(parse_crs(any_frame(text).crs))) for text, name in names.items())
+        for name, crs in others:
+            if not crs.equals(own, ignore_axis_order=True):
+                raise CRSError(f"{first} is in {own.name} and {name} in {crs.name}: give them in turn")
 
 
 def _head(path: Path) -> bytes:

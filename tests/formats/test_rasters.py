@@ -83,6 +83,14 @@ def test_later_files_fill_what_earlier_ones_lack(tmp_path):
         pass
 
 
+@pytest.mark.parametrize("code", [31467, 3006])
+def test_a_prj_and_a_geotiff_agree_on_a_system_with_northing_first(tmp_path, code):
+    (tmp_path / "b.asc").write_text(GRID)
+    (tmp_path / "b.prj").write_text(CRS(code).to_wkt("WKT1_ESRI"))
+    with open_rasters([tiff(tmp_path / "a.tif", np.ones((1, 1)), crs=f"EPSG:{code}"), tmp_path / "b.asc"]) as mosaic:
+        assert mosaic.crs == f"EPSG:{code}"
+
+
 def test_world_file_and_prj(tmp_path):
     path = tiff(tmp_path / "a.tif", np.ones((2, 2)), None)
     with pytest.raises(InputError, match="does not say where"):
