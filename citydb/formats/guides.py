@@ -19,6 +19,8 @@ from citydb.surface.model import CONDITIONS, Guide
 Role = Literal["footprints", "break lines", "conditions"]
 
 _FIELDS = ("condition", "kind")
+_LEAST_STEP = 0.005
+"""In the file's unit of height. Less is rounding."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,9 +65,12 @@ def read_guides(path: Path, role: Role, encoding: str | None = None) -> GuideFil
 
 def _joined(ends: Floats) -> list[shapely.Geometry]:
     """(n, 2, 3) segments as lines. GEOS joins ends that meet in plan, so those at a step in height are kept apart."""
-    points, numbers = np.unique(ends.reshape(-1, 3), axis=0, return_inverse=True)
-    _, places, heights = np.unique(points[:, :2], axis=0, return_inverse=True, return_counts=True)
-    at_step = (heights[places.ravel()][numbers.ravel()] > 1).reshape(-1, 2).any(axis=1)
+    places, numbers = np.unique(ends[..., :2].reshape(-1, 2), axis=0, return_inverse=True)
+    numbers = numbers.reshape(-1, 2)
+    low, high = np.full(len(places), np.inf), np.full(len(places), -np.inf)
+    np.minimum.at(low, numbers, ends[..., 2])
+    np.maximum.at(high, numbers, ends[..., 2])
+    at_step = (high - low > _LEAST_STEP)[numbers].any(axis=1)
     segments = shapely.linestrings(ends)
     return list(
         shapely.get_parts(shapely.line_merge([shapely.multilinestrings(segments[~at_step]), *segments[at_step]]))

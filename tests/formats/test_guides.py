@@ -22,6 +22,11 @@ def test_segments_are_joined_but_keep_their_heights_at_a_step(tmp_path):
     ]
 
 
+def test_rounded_heights_make_no_step(tmp_path):
+    (tmp_path / "a.csv").write_text("x1,y1,z1,x2,y2,z2\n0,0,1,10,0,2\n10,0,2.001,20,0,3")
+    assert [len(line) for line in lines_of(tmp_path / "a.csv")] == [3]
+
+
 def test_a_table_of_points_holds_no_break_lines(tmp_path):
     (tmp_path / "a.csv").write_text("unit,x,y,z\na,0,0,1\na,5,0,1\na,5,5,1\n")
     with pytest.raises(InputError, match="no usable break lines"):
