@@ -137,7 +137,8 @@ def store_results(
     if passed:
         report.notes.append(
             f"passed over {passed:,} of the buildings: the id or the place belongs to one that was measured,"
-            " imported, added or changed as a tree, or extracted from heights that cover more of it"
+            " imported, added or changed as a tree, or extracted earlier and is too little covered by these heights."
+            " Remove that one first to replace it"
         )
 
 
