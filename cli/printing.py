@@ -83,7 +83,27 @@ def progress(label: str, *, shown: bool = True) -> Iterator[Callable[[int, int |
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        with _on_compiling(lambda: bar.update(task, description=f"{label} (slow the first time: compiling)")):
+            yield lambda done, total: bar.update(task, description=label, completed=done, total=total)
+
+
+@contextmanager
+def _on_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    import logging
+
+    class Telling(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell()
+
+    log, handler = logging.getLogger("citydb.geometry.compiled"), Telling()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _cell(value: Any, decimals: int) -> str:
