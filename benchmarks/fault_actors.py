@@ -10,7 +10,7 @@ import os
 import random
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -163,18 +163,23 @@ def run_command(office: Office, *arguments: str) -> int:
     return int(command.main(["-q", "--db", office.url, *arguments], standalone_mode=False) or 0)
 
 
-def read_tiles(office: Office) -> None:
-    """As a viewer does: keep each tile, and ask whether it is still current."""
+def read_tiles(office: Office, only: Container[str] | None = None) -> None:
+    """As a viewer does: keep each tile, or `only` these, and ask whether it is still current."""
     kept: dict[str, tuple[str, bytes]] = {}
     while True:
         try:
-            for _ in walk_tiles(office, kept):
+            for _ in walk_tiles(office, kept, only):
                 time.sleep(PAUSE_S)
         except AwayError:
             time.sleep(3 * PAUSE_S)
 
 
-def walk_tiles(office: Office, kept: dict[str, tuple[str, bytes]], path: str = "/tiles/tileset.json") -> Iterator[str]:
+def walk_tiles(
+    office: Office,
+    kept: dict[str, tuple[str, bytes]],
+    only: Container[str] | None = None,
+    path: str = "/tiles/tileset.json",
+) -> Iterator[str]:
     """Fetch a tileset and all that it lists, into `kept`. Notes the heights in the finest tiles."""
 
     def fetch(address: str) -> bytes | None:
@@ -192,12 +197,14 @@ def walk_tiles(office: Office, kept: dict[str, tuple[str, bytes]], path: str = "
         pending += tile.get("children", [])
         address = urljoin(path, tile["content"]["uri"])
         if address.endswith(".json"):
-            yield from walk_tiles(office, kept, address)
+            yield from walk_tiles(office, kept, only, address)
+            continue
+        if only is not None and address not in only:
             continue
         asked = time.monotonic()
         model = fetch(address)
         if model and "children" not in tile and (heights := _heights(model)):
-            office.note("tile", asked=asked, heights=heights)
+            office.note("tile", address=address, asked=asked, heights=heights)
         yield address
 
 

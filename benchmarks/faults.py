@@ -126,9 +126,12 @@ class Trial:
     def play(self, number: int, seed: int) -> list[str]:
         """One round, and what is wrong after it."""
         draw, office = random.Random(f"{seed} {number}"), self.office
+        # A round is over before a walk from the root gets far, so one reader looks only where the operators write.
+        contested = {entry["address"] for entry in office.journal() if entry["event"] == "tile"}
         (office.folder / "journal").write_text("")
         [(stored,)] = self._ask("select max(fid) from v3d.measurement")
-        readers = [self.start(read, office) for read in (actors.read_tiles, actors.read_tiles, actors.read_views)]
+        readers = [self.start(read, office) for read in (actors.read_tiles, actors.read_views)]
+        readers.append(self.start(actors.read_tiles, office, contested or None))
         operators, total = [], len(actors.WAYS) * DELIVERIES
         for k, way in enumerate(actors.WAYS):
             first = 10 + number * total + k * DELIVERIES
