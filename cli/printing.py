@@ -83,7 +83,9 @@ def progress(label: str, *, shown: bool = True) -> Iterator[Callable[[int, int |
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=None)
-        with _on_compiling(lambda: bar.update(task, description=f"{label} (slow the first time: compiling)")):
+        with _on_compiling(
+            lambda: bar.update(task, description=f"{label} (slow the first time: compiling)", refresh=True)
+        ):
             yield lambda done, total: bar.update(task, description=label, completed=done, total=total)
 
 

@@ -21,7 +21,10 @@ def double(number: int) -> int:
 
 @click.command()
 @click.option("--quiet", is_flag=True)
-def work(quiet):
+@click.option("--other-platform", is_flag=True)
+def work(quiet, other_platform):
+    if other_platform:
+        compiled.TESTED = ()
     with progress("doubling") as advance:
         advance(double(3), 7)
 
@@ -29,11 +32,11 @@ work()
 """
 
 
-@pytest.mark.parametrize("quiet", [False, True])
-def test_the_bar_counts_and_says_why_the_first_time_is_slow(tmp_path, quiet):
+@pytest.mark.parametrize("options", [[], ["--other-platform"], ["--quiet"]])
+def test_the_bar_counts_and_says_why_the_first_time_is_slow(tmp_path, options):
     (tmp_path / "work.py").write_text(PROGRAM)
     screen, terminal = pty.openpty()
-    command, shown = [sys.executable, tmp_path / "work.py", *["--quiet"] * quiet], b""
+    command, shown = [sys.executable, tmp_path / "work.py", *options], b""
     with subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm", "COLUMNS": "120"}) as process:
         os.close(terminal)
         with suppress(OSError):  # Linux ends a terminal's output with an error.
@@ -41,4 +44,4 @@ def test_the_bar_counts_and_says_why_the_first_time_is_slow(tmp_path, quiet):
                 shown += piece
     os.close(screen)
     assert process.returncode == 0
-    assert [b"first time: compiling" in shown, b"6/7" in shown] == [not quiet] * 2
+    assert [b"first time: compiling" in shown, b"6/7" in shown] == ["--quiet" not in options] * 2

@@ -84,9 +84,15 @@ def _other_runner(function: Callable[..., Any]) -> Callable[..., Any] | None:
     release = ".".join(import_module("llvmlite").__version__.split(".")[:2])
     if (sys.implementation.name, sys.platform, platform.machine(), release, np.__version__.split(".")[0]) == TESTED:
         return None
-    from citydb.geometry.lowering import dispatcher
+    from citydb.geometry.lowering import dispatcher, on_compiling
 
-    return dispatcher(function, dict(_steps), _stamp(function))
+    runner = dispatcher(function, dict(_steps), _stamp(function))
+    on_compiling(runner, lambda: _announce(function))
+    return runner
+
+
+def _announce(function: Callable[..., Any]) -> None:
+    _log.info("compiling %s, once for this installation", function.__name__.strip("_"))
 
 
 def _stamp(function: Callable[..., Any], *facts: object) -> str:
@@ -125,7 +131,7 @@ def _linked(function: Callable[..., Any], layout: tuple[Any, ...], result: str) 
     if code is None:
         from citydb.geometry.lowering import lower
 
-        _log.info("compiling %s, once for this installation", function.__name__.strip("_"))
+        _announce(function)
         code = _machine(llvm).emit_object(lower(function, layout, result, dict(_steps), _ENTRY))
         _save(name, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(llvm))

@@ -31,6 +31,21 @@ def dispatcher(
         return compile_with()
 
 
+def on_compiling(runner: Callable[..., Any], tell: Callable[[], None]) -> None:
+    """Have `tell` called whenever a dispatcher finds no code in Numba's cache."""
+    events = import_module("numba.core.event")
+
+    class Listener(events.Listener):  # type: ignore[name-defined, misc]
+        def on_start(self, event: Any) -> None:
+            if event.data["dispatcher"] is runner:
+                tell()
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    events.register("numba:compile", Listener())
+
+
 def lower(
     function: Callable[..., Any],
     layout: Any,
