@@ -10,7 +10,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -207,14 +207,14 @@ def open_rasters(paths: Iterable[str | os.PathLike[str]]) -> Iterator[Mosaic]:
         rasters = [_raster(Path(path), Path(scratch) / f"{number}.tif") for number, path in enumerate(paths)]
         if not rasters:
             raise InputError("no raster was given")
-        _check_systems({raster.system: raster.name for raster in reversed(rasters) if raster.system})
+        _check_systems({raster.system: raster.name for raster in rasters if raster.system})
         yield Mosaic(tuple(rasters))
 
 
 def _check_systems(names: dict[str, str]) -> None:
     """Of each wording of a system, a file that has it. Only their codes tell that two wordings mean the same."""
     if len(names) > 1:
-        *others, (first, own) = ((name, plan_of(parse_crs(any_frame(text).crs))) for text, name in names.items())
+        (first, own), *others = ((name, plan_of(parse_crs(any_frame(text).crs))) for text, name in names.items())
         for name, crs in others:
             if not crs.equals(own, ignore_axis_order=True):
                 raise CRSError(f"{first} is in {own.name} and {name} in {crs.name}: give them in turn")
@@ -316,15 +316,18 @@ def _tiled_copy(path: Path, target: Path) -> Path:
     layout = {"width": header.columns, "height": header.rows, "count": 1, "dtype": "float32", "tiled": True}
     with rasterio.Env(**_GDAL), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with suppress(RasterioError):
+        try:
             with rasterio.open(target, "w", driver="GTiff", transform=transform, **layout) as file:
                 for number, rows in enumerate(ascii_grid.read_rows(path, path.name, header, _TILE)):
                     cells = np.where(rows == header.no_data, np.nan, rows).astype(np.float32)
                     file.write(cells, 1, window=Window(0, number * _TILE, header.columns, len(rows)))
             with rasterio.open(target) as file:
-                if tiles_end_by(file, target.stat().st_size):
-                    return target
-    raise OutputError(f"cannot write a working copy of {path.name} in {tempfile.gettempdir()}; is the disk full?")
+                if not tiles_end_by(file, target.stat().st_size):
+                    raise RasterioError("it is cut short; is the disk full?")
+        except RasterioError as error:
+            place, cause = tempfile.gettempdir(), error.__cause__ or error
+            raise OutputError(f"cannot write a working copy of {path.name} in {place}: {cause}") from error
+    return target
 
 
 def _beside(path: Path, *suffixes: str) -> str | None:
