@@ -53,6 +53,19 @@ DROP = """([name, text]) => {
     for (const type of ["dragover", "drop"]) dispatchEvent(new DragEvent(type, { dataTransfer, cancelable: true }));
 }"""
 
+POSTS_OF_TWO_CLICKS = """async (button) => {
+    const [send, methods] = [window.fetch, []];
+    window.fetch = (url, options) => (methods.push(options?.method), send(url, options));
+    button.click();
+    button.click();
+    await new Promise((sent) => setTimeout(sent));
+    window.fetch = send;
+    return methods.filter((method) => method === "POST").length;
+}"""
+
+EDIT_MESSAGE = ".toast[data-topic=edit]"
+"""Messages of earlier tests may still be showing beside it."""
+
 expect.set_options(timeout=PATIENCE_S * 1000)
 
 
@@ -130,6 +143,43 @@ def open_unit(page, unit):
     page.click("#open-review")
     page.locator(".entry", has_text=unit).click()
     expect(page.locator(".plan").first).to_be_visible()
+
+
+@contextmanager
+def delaying(page, pattern):
+    """The server acts on such requests at once, but the page gets the answers only when the block ends."""
+    answers, holding = [], True
+
+    def hold(route):
+        response = route.fetch()
+        if holding:
+            answers.append((route, response))
+        else:
+            route.fulfill(response=response)
+
+    page.route(pattern, hold)
+    try:
+        yield
+    finally:
+        holding = False
+        for route, response in answers:
+            route.fulfill(response=response)
+        page.unroute_all(behavior="wait")
+
+
+def show_unit(page, unit):
+    page.evaluate("(id) => citydb.panel.open(citydb.unitPage(id))", unit)
+    expect(page.locator(".plan").first).to_be_visible()
+
+
+def set_height(page, point, z):
+    page.get_by_role("button", name=f"Point {point}").click()
+    page.get_by_label("z", exact=True).fill(str(z))
+    page.keyboard.press("Enter")
+
+
+def volume_of(served, building):
+    return served.json(f"collections/buildings/items/{building}")["properties"]["volume"]
 
 
 def test_it_opens_on_the_city_which_stands_on_a_ground(page, town):
@@ -292,12 +342,12 @@ def test_a_review_is_resolved_by_choosing_an_alternative(site_page, site):
     expect(site_page.locator(".plan .point")).to_have_count(4)
     site_page.get_by_label("Alternative 2").check()
     site_page.get_by_role("button", name="Use alternative 2").click()
-    expect(site_page.locator(".toast")).to_contain_text("Chose alternative 2")
+    expect(site_page.locator(EDIT_MESSAGE)).to_contain_text("Chose alternative 2")
     undo = site_page.get_by_role("button", name="Undo").element_handle()  # It goes with its message.
     unit = site.json("units/doubtful")
     assert (unit["status"], unit["alternatives"][0]["faces"]) == ("ok", other)
     undo.dispatch_event("click")
-    expect(site_page.locator(".toast")).to_contain_text("Undid")
+    expect(site_page.locator(EDIT_MESSAGE)).to_contain_text("Undid")
     assert site.json("units/doubtful")["status"] == "review"
 
 
@@ -320,25 +370,53 @@ def test_a_failed_unit_is_mended_by_editing_its_points(site_page, site):
         site_page.click(f".point[data-number='{number}']")
     site_page.get_by_role("button", name="Swap").click()
     expect(site_page.locator("#panel .pill")).to_have_text("OK")
-    site_page.get_by_role("button", name="Point 5").click()
-    site_page.get_by_label("z", exact=True).fill("1")
-    site_page.keyboard.press("Enter")
-    expect(site_page.locator(".toast")).to_contain_text("Changed point 5")
+    set_height(site_page, 5, 1)
+    expect(site_page.locator(EDIT_MESSAGE)).to_contain_text("Changed point 5")
     undo = site_page.get_by_role("button", name="Undo").element_handle()
-    assert site.json("collections/buildings/items/crossed")["properties"]["volume"] == pytest.approx(60 * 7)
+    assert volume_of(site, "crossed") == pytest.approx(60 * 7)
 
     lowered = {"point": 5, "x": EAST + 99, "y": NORTH + 19, "z": 0}
     assert site.post("units/crossed/edit", {"move": [lowered], "operator": "colleague"}).status_code == 200
     expect(site_page.locator(".history")).to_contain_text("colleague")
     undo.dispatch_event("click")
     expect(site_page.locator(".toast.failed")).to_contain_text("has changed since")
-    assert site.json("collections/buildings/items/crossed")["properties"]["volume"] == pytest.approx(60 * 8)
+    assert volume_of(site, "crossed") == pytest.approx(60 * 8)
+
+
+def test_undo_works_before_the_page_has_caught_up_and_once_for_two_clicks(site_page, site):
+    site.add(survey("hasty", gable(), 160, 0))
+    show_unit(site_page, "hasty")
+    with delaying(site_page, "**/viewer/data/unit?*"):
+        set_height(site_page, 7, 1)
+        expect(site_page.locator(EDIT_MESSAGE)).to_contain_text("hasty: Changed point 7")
+        assert volume_of(site, "hasty") == pytest.approx(60 * 8.5)
+        assert site_page.get_by_role("button", name="Undo").evaluate(POSTS_OF_TWO_CLICKS) == 1
+        expect(site_page.locator(EDIT_MESSAGE)).to_contain_text("hasty: Undid")
+    assert volume_of(site, "hasty") == pytest.approx(60 * 7.5)
+
+
+def test_a_unit_can_be_edited_again_as_soon_as_its_page_shows_the_last_edit(site_page, site):
+    site.add(survey("brisk", gable(), 160, 20))
+    show_unit(site_page, "brisk")
+    with delaying(site_page, "**/units/brisk/edit?*"):
+        for steps, z in ((2, 1), (3, 0)):
+            set_height(site_page, 7, z)
+            expect(site_page.locator(".history li")).to_have_count(steps)
+    assert volume_of(site, "brisk") == pytest.approx(60 * 9.5)
+
+
+def test_two_clicks_on_an_edit_make_one(site_page, site):
+    site.add(survey("twice", gable(), 160, 40))
+    show_unit(site_page, "twice")
+    site_page.get_by_role("button", name="Point 3").click()
+    assert site_page.get_by_role("button", name="Drop").evaluate(POSTS_OF_TWO_CLICKS) == 1
+    expect(site_page.locator(".plan .point")).to_have_count(5)
 
 
 def test_a_line_of_a_group_is_dropped(site_page, site):
     site.add(f"code,x,y,z\nGP,{EAST + 99},{NORTH + 39},2\n")
     group = site.add(gable_lines(100, 40))["units"][0]["id"]
-    site_page.evaluate("(id) => citydb.panel.open(citydb.unitPage(id))", group)
+    show_unit(site_page, group)
     expect(site_page.locator(".plan .line")).to_have_count(7)
     site_page.locator("summary", has_text="Roof lines").click()
     site_page.get_by_role("button", name="Line 7").click()

@@ -17,8 +17,10 @@ const LISTED_BUILDINGS = 12;
 export function unitPage(app, id, { queue = [] } = {}) {
   const following = queue[queue.indexOf(id) + 1];
   const content = el("div", { class: "page" });
+  const changing = new Set();
   let unit, state;
-  let busy = false;
+
+  const showBusy = () => (content.ariaBusy = changing.has(unit.version));
 
   function set(changes) {
     Object.assign(state, changes);
@@ -28,26 +30,50 @@ export function unitPage(app, id, { queue = [] } = {}) {
 
   const goOn = () => (following == null ? app.panel.back() : app.panel.replace(unitPage(app, following, { queue })));
 
-  /** A revert names the `steps` of the history as they were seen, or it would undo a colleague's later ones. */
-  async function write(route, body, words) {
-    if (busy) return;
-    busy = content.ariaBusy = true;
+  /** Send a change, and say what came of it. `onDone` gets the server's report. */
+  async function send(route, body, words, { action, onDone } = {}) {
     try {
-      const to = unit.history.length;
       const report = await post(`units/${encodeURIComponent(id)}/${route}`, body);
-      const goBack = () => write("revert", { to, steps: to + 1 }, "Undid the change");
-      const undo = route === "edit" && !unit.lines && button("Undo", goBack, { class: "text" });
-      toast(`${id}: ${words}.`, { action: undo, topic: "edit" });
-      const settled = "choose" in body && report.units.every(({ status }) => status === "ok");
-      if (settled && queue.length && app.panel.page === page) goOn();
+      toast(`${id}: ${words}.`, { action, topic: "edit" });
+      onDone?.(report);
     } catch (error) {
       toastError(error);
     }
     await app.panel.reload();
-    busy = content.ariaBusy = false;
   }
 
-  const apply = (edit, words) => write("edit", { ...edit, version: unit.version }, words);
+  /** One change from each version shown: a second click would only be refused as stale. */
+  async function write(...change) {
+    const { version } = unit;
+    if (changing.has(version)) return;
+    changing.add(version);
+    showBusy();
+    await send(...change);
+    changing.delete(version);
+    showBusy();
+  }
+
+  /** A revert names the `steps` of the history as they were seen, or it would undo a colleague's later ones. */
+  const restore = (to) => write("revert", { to, steps: unit.history.length }, `Restored step ${to}`);
+
+  /** It does not wait for the page, which may still be showing the unit as it was before the edit. */
+  function undoButton(to) {
+    const undo = button("Undo", goBack, { class: "text" });
+    async function goBack() {
+      undo.disabled = true;
+      await send("revert", { to, steps: to + 1 }, "Undid the change");
+      undo.disabled = false;
+    }
+    return undo;
+  }
+
+  function apply(edit, words) {
+    function onDone({ units }) {
+      const settled = "choose" in edit && units.every(({ status }) => status === "ok");
+      if (settled && queue.length && app.panel.page === page) goOn();
+    }
+    write("edit", { ...edit, version: unit.version }, words, { action: !unit.lines && undoButton(unit.history.length), onDone });
+  }
 
   function decision({ canAccept, canReset }) {
     const choice = unit.alternatives[state.shown]?.number ?? 1;
@@ -69,7 +95,7 @@ export function unitPage(app, id, { queue = [] } = {}) {
         "li",
         {},
         el("div", {}, sentence(change), el("p", { class: "faint" }, `${moment(made_at)} by ${operator}`)),
-        canRevert && i > 0 && button("Restore", () => write("revert", { to, steps: unit.history.length }, `Restored step ${to}`), { class: "text" }),
+        canRevert && i > 0 && button("Restore", () => restore(to), { class: "text" }),
       );
     return folding("History", { count: unit.history.length }, el("ol", { class: "history" }, unit.history.toReversed().map(step)));
   }
@@ -104,6 +130,7 @@ export function unitPage(app, id, { queue = [] } = {}) {
     render(data, first) {
       if (first || data.unit.version !== unit.version) state = { shown: 0, chosen: [], spot: null };
       unit = data.unit;
+      showBusy();
       highlight(app, data.feature);
       const positions = unit.positions.filter((_, i) => unit.points?.[i].code !== "GP");
       if (first) app.approach(positions.length ? positions : (data.feature?.corners ?? []));
