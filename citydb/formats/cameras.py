@@ -80,7 +80,7 @@ def camera_name(text: object) -> str:
 
 def _photogrammetric(name: str, values: Mapping[str, Any]) -> Camera:
     """Without a sensor size, the focal length is in lengths of the image's longer side, as the offsets always are."""
-    kind = str(values.get("type", "brown"))[:40].strip().lower() if isinstance(values.get("type", ""), str) else "?"
+    kind = _keyword(values.get("type", "brown"))
     if kind not in ("pinhole", "brown", "opencv"):
         raise ValueError(f"its type is {shown(kind)}; only pinhole, brown and opencv cameras can be used")
     if higher := [key for key in _HIGHER_TERMS if _numbers(values, key, 1, 0.0)[0]]:
@@ -100,15 +100,18 @@ def _photogrammetric(name: str, values: Mapping[str, Any]) -> Camera:
 
 
 def _opensfm(name: str, values: Mapping[str, Any]) -> Camera:
-    kind = values.get("projection_type", "perspective")
+    kind = _keyword(values.get("projection_type", "perspective"))
     if kind not in ("perspective", "brown", "radial", "simple_radial"):
-        named = shown(kind) if isinstance(kind, str) else "unknown"
-        raise ValueError(f"its projection is {named}; only perspective, radial and brown cameras can be used")
+        raise ValueError(f"its projection is {shown(kind)}; only perspective, radial and brown cameras can be used")
     width, height = _size(*_numbers(values, "width", 1), *_numbers(values, "height", 1))
     keys = ("focal_x", "focal_y") if "focal_x" in values else ("focal", "focal")
     across, down = (_numbers(values, key, 1)[0] * max(width, height) for key in keys)
     terms = [_numbers(values, key, 1, 0.0)[0] for key in ("c_x", "c_y", *_DISTORTION)]
     return _camera(name, width, height, (across, down), terms)
+
+
+def _keyword(value: Any) -> str:
+    return value[:40].strip().lower() if isinstance(value, str) else "?"
 
 
 def _camera(name: str, width: int, height: int, focal: tuple[float, float], terms: list[float]) -> Camera:

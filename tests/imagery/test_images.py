@@ -91,6 +91,11 @@ def test_a_camera_that_would_be_misread_is_not_used(tmp_path, old, new, words):
     assert words in cameras_of(read_document(tmp_path / "c.yaml"), "c.yaml")["wide"]
 
 
+def test_a_projection_may_be_in_any_letter_case():
+    camera = {"projection_type": " Brown", "width": 400, "height": 300, "focal_x": 0.75, "focal_y": 0.75}
+    assert cameras_of({"small": camera}, "cameras.json")["small"].focal_x == 300
+
+
 def test_sql_tells_where_images_are_and_which_see_a_building(cli, sql):
     shot = scene.SHOTS[2]
     ((*pose, footprint),) = sql(
