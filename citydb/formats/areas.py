@@ -49,6 +49,8 @@ def read_areas(path: str | os.PathLike[str], *, named: bool = True, id_field: st
             notes.add(f"{source}: " + (f"ids are taken from {shown(field)}" if field else "no field holds ids"))
         values = layer.fields[field] if field else [None] * len(layer.geometries)
         for number, geometry, value in zip(layer.numbers, layer.geometries, values, strict=True):
+            if geometry is None:
+                continue
             name = as_text(value)
             if (polygon := _polygon(geometry)) is None:
                 faults.add(f"{source} feature {number}: it is no polygon with an area")
@@ -63,9 +65,9 @@ def read_areas(path: str | os.PathLike[str], *, named: bool = True, id_field: st
     return Areas(source, polygons, names, layers[0].crs, notes.all(source), faults.all(source))
 
 
-def _polygon(geometry: shapely.Geometry | None) -> shapely.Geometry | None:
+def _polygon(geometry: shapely.Geometry) -> shapely.Geometry | None:
     """The geometry's area in plan, mended if it crosses itself."""
-    if geometry is None or not (np.abs(shapely.get_coordinates(geometry)) < MAX_COORDINATE).all():
+    if not (np.abs(shapely.get_coordinates(geometry)) < MAX_COORDINATE).all():
         return None
     parts = shapely.get_parts(shapely.make_valid(shapely.force_2d(geometry), method="structure", keep_collapsed=False))
     parts = parts[shapely.area(parts) > 0]

@@ -54,6 +54,8 @@ def read_guides(path: Path, role: Role, encoding: str | None = None) -> GuideFil
                 fields = {title.casefold(): values for title, values in layer.fields.items()}
                 words = next((fields[title] for title in _FIELDS if title in fields), [""] * len(layer.geometries))
                 for number, geometry, word in zip(layer.numbers, layer.geometries, words, strict=True):
+                    if geometry is None:
+                        continue
                     try:
                         guides += _guides(geometry, role, as_text(word).lower())
                     except ValueError as error:
@@ -77,8 +79,8 @@ def _joined(ends: Floats) -> list[shapely.Geometry]:
     )
 
 
-def _guides(geometry: shapely.Geometry | None, role: Role, word: str) -> list[Guide]:
-    if geometry is None or geometry.is_empty or not (np.abs(shapely.get_coordinates(geometry)) < MAX_COORDINATE).all():
+def _guides(geometry: shapely.Geometry, role: Role, word: str) -> list[Guide]:
+    if geometry.is_empty or not (np.abs(shapely.get_coordinates(geometry)) < MAX_COORDINATE).all():
         raise ValueError("it has no usable geometry")
     dimensions = shapely.get_dimensions(geometry)
     parts = shapely.get_parts(geometry)

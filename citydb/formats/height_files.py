@@ -131,7 +131,7 @@ def _table_points(table: PointTable, classes: Collection[int] | None, file: Heig
                     held += 1
                 else:
                     table.faults.add(
-                        f"{file.name} line {rows.numbers[place]}: the condition {shown(part)} is not of the form"
+                        f"{table.place_of(rows.numbers[place])}: the condition {shown(part)} is not of the form"
                         " height:NAME, plane:NAME or line:NAME; the point is used without it"
                     )
         if held > MAX_CONDITION_POINTS:

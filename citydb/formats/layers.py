@@ -23,7 +23,7 @@ class VectorLayer:
     name: str
     crs: str | None
     geometries: NDArray[np.object_]
-    """Shapely geometries; None where a feature has none that can be read."""
+    """Shapely geometries; None where a feature has none that can be read, which `faults` then says."""
     numbers: Sequence[int]
     """What messages call each feature: its id in a GeoPackage, elsewhere its place, from 1."""
     fields: Mapping[str, Sequence[Any]]

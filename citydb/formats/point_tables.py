@@ -73,6 +73,10 @@ class PointTable:
     def class_column(self) -> int | None:
         return self.columns.roles.get("class", next(iter(self.columns.spare(["classification"])), None))
 
+    def place_of(self, number: int) -> str:
+        """What messages call a row."""
+        return f"{self._table.name} {self._table.counted} {number}"
+
     def chunks(self) -> Iterator[Rows]:
         """The rows, once. Comments, totals and repeated headers are passed over; `faults` tells of bad rows."""
         width, count = len(self.columns.titles), len(self._axes)
@@ -101,7 +105,7 @@ class PointTable:
                     own = own or [self._number(cells, place) for place in self._places]
                     own.append(math.nan if sigma is None or cells[sigma] == "" else self._sigma(cells, sigma))
                 except ValueError as error:
-                    self.faults.add(f"{self._table.name} {self._table.counted} {number}: {error}")
+                    self.faults.add(f"{self.place_of(number)}: {error}")
                     own = [math.nan] * (count + 1)
                 values += own
                 found.numbers.append(number)

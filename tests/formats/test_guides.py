@@ -4,6 +4,7 @@ import pytest
 import shapely
 
 from citydb.errors import InputError
+from citydb.formats.areas import read_areas
 from citydb.formats.guides import read_guides
 
 
@@ -40,3 +41,12 @@ def test_lines_in_a_nested_collection_stay_apart(tmp_path, role):
     feature = {"type": "Feature", "properties": {"condition": "height"}, "geometry": geometry}
     (tmp_path / "a.geojson").write_text(json.dumps(feature))
     assert lines_of(tmp_path / "a.geojson", role) == lines
+
+
+def test_a_feature_that_cannot_be_read_is_named_once_and_the_others_are_read(tmp_path):
+    rings = [[[0, 0], [5, 0], ["n/a", 5], [0, 0]], [[10, 0], [15, 0], [15, 5], [10, 0]]]
+    features = [{"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}} for ring in rings]
+    (tmp_path / "a.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    walls, areas = read_guides(tmp_path / "a.geojson", "footprints"), read_areas(tmp_path / "a.geojson")
+    assert walls.faults == areas.faults == ("a.geojson feature 1: its geometry of type 'Polygon' is malformed",)
+    assert (len(walls.guides), [area.area for area in areas.polygons]) == (1, [12.5])

@@ -34,10 +34,12 @@ def test_a_table_as_people_save_it(tmp_path, how, encoding):
 
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
-    for row in [["Easting", "Northing", "Elevation"], *POINTS]:
+    for row in [["Easting", "Northing", "Elevation", "Condition"], POINTS[0], [*POINTS[1], "flat"]]:
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
-    assert read(tmp_path / "a.xlsx")[0][:, :3].tolist() == POINTS
+    points, file = read(tmp_path / "a.xlsx")
+    assert points[:, :3].tolist() == POINTS
+    assert file.faults[0].startswith("a.xlsx row 3: the condition 'flat'")
 
 
 def test_sigmas_classes_and_conditions(tmp_path):
